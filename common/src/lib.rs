@@ -1,0 +1,4 @@
+//! What the kernel programs and user space share: map layouts, header parsing, flow classes and
+//! window arithmetic. Code that handles packets is written once, here.
+
+#![no_std]

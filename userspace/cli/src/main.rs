@@ -1,0 +1,3 @@
+//! The `fairlag` command.
+
+fn main() {}

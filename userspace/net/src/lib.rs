@@ -1,0 +1,4 @@
+//! fairlag's access to Linux: eBPF loading, AF_XDP, UDP sockets and netlink. All of the host's
+//! unsafe code lives here.
+
+pub mod clock;
