@@ -2,3 +2,4 @@
 //! unsafe code lives here.
 
 pub mod clock;
+pub mod emulation;

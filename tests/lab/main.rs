@@ -1,0 +1,3 @@
+//! The lab itself: its networks carry real traffic as planned, and leave nothing behind.
+
+mod networks;

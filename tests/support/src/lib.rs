@@ -1,0 +1,21 @@
+//! Runs the real binary and real traffic in the lab's networks, for tests and benchmarks.
+//! Everything of the lab is exported here too.
+
+#![forbid(unsafe_code)]
+
+mod binary;
+mod inspect;
+pub mod iperf;
+pub mod irtt;
+pub mod web;
+
+use std::time::Duration;
+
+pub use anyhow::Result;
+pub use binary::{binary, fairlag, refusal, start};
+pub use fairlag_lab::*;
+pub use inspect::{attached, counter, wait_for_port};
+pub use nix::sys::signal::Signal;
+
+/// How long to wait for what should happen at once. Only a failure ever takes this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
