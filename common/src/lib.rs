@@ -2,3 +2,6 @@
 //! window arithmetic. Code that handles packets is written once, here.
 
 #![no_std]
+
+pub mod frame;
+pub mod ip;

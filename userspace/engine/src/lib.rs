@@ -3,6 +3,8 @@
 
 #![forbid(unsafe_code)]
 
+mod rate;
 mod time;
 
+pub use rate::{Rate, RateError};
 pub use time::Instant;

@@ -3,3 +3,7 @@
 
 pub mod clock;
 pub mod emulation;
+#[allow(dead_code, reason = "the roles that use it are not linked in yet")]
+mod netlink;
+pub mod signals;
+pub mod wait;

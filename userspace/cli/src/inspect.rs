@@ -1,0 +1,111 @@
+//! `status`, `flows` and `players`: find the running daemons, ask them, and print the answers.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use anyhow::{anyhow, bail};
+use serde_json::{Value, json};
+
+use crate::control::{self, Query};
+use crate::output;
+
+/// The flags of every inspecting command.
+#[derive(clap::Args)]
+pub(crate) struct InspectArgs {
+    /// Ask only the daemon on this socket [default: every daemon in /run/fairlag]
+    #[arg(long, value_name = "PATH")]
+    control: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+impl InspectArgs {
+    /// The answer of each daemon; at least one.
+    fn answers(&self, query: Query) -> anyhow::Result<Vec<Value>> {
+        if let Some(path) = &self.control {
+            let answer = control::ask(path, query).map_err(|error| explain(path, &error))?;
+            return Ok(vec![answer]);
+        }
+        let directory = Path::new(control::DIRECTORY);
+        let mut paths: Vec<PathBuf> = match fs::read_dir(directory) {
+            Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
+            Err(error) => return Err(explain(directory, &error)),
+        };
+        paths.sort();
+        let mut answers = Vec::new();
+        for path in paths {
+            match control::ask(&path, query) {
+                Ok(answer) => answers.push(answer),
+                Err(error) if is_absent(&error) => {}
+                Err(error) => return Err(explain(&path, &error)),
+            }
+        }
+        if answers.is_empty() {
+            return Err(explain(directory, &ErrorKind::NotFound.into()));
+        }
+        Ok(answers)
+    }
+
+    /// The rows of every daemon that has such rows. `role` names one that would.
+    #[allow(dead_code, reason = "the roles that use it are not linked in yet")]
+    pub(crate) fn rows(&self, query: Query, role: &str) -> anyhow::Result<Vec<Value>> {
+        let lists = self
+            .answers(query)?
+            .into_iter()
+            .filter_map(|answer| match answer {
+                Value::Array(rows) => Some(rows),
+                _ => None,
+            });
+        let joined = lists.reduce(|mut all, rows| {
+            all.extend(rows);
+            all
+        });
+        joined.ok_or_else(|| {
+            anyhow!(
+                "only a {role} has {}: start one, or name it with --control",
+                query.word()
+            )
+        })
+    }
+}
+
+fn is_absent(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused
+    )
+}
+
+fn explain(path: &Path, error: &io::Error) -> anyhow::Error {
+    let path = path.display();
+    match error.kind() {
+        _ if is_absent(error) => {
+            anyhow!("no daemon answers at {path}: start one, or name its socket with --control")
+        }
+        ErrorKind::PermissionDenied => anyhow!("no permission to use {path}: run with sudo"),
+        ErrorKind::WouldBlock => anyhow!("the daemon at {path} does not answer: is it stopped?"),
+        _ => anyhow!("cannot ask the daemon at {path}: {error}"),
+    }
+}
+
+/// `fairlag status`.
+pub(crate) fn status(args: &InspectArgs) -> anyhow::Result<()> {
+    let daemons = args.answers(Query::Status)?;
+    if args.json {
+        return Ok(output::json(&json!({ "daemons": daemons }))?);
+    }
+    for (index, daemon) in daemons.into_iter().enumerate() {
+        if index > 0 {
+            output::line("")?;
+        }
+        print_status(daemon)?;
+    }
+    Ok(())
+}
+
+fn print_status(daemon: Value) -> anyhow::Result<()> {
+    let role = daemon["role"].as_str().unwrap_or_default().to_owned();
+    bail!("this fairlag does not know the role {role:?}: use --json")
+}
