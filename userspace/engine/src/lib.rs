@@ -3,8 +3,18 @@
 
 #![forbid(unsafe_code)]
 
+mod bucket;
+mod event;
+mod host;
+pub mod proxy;
 mod rate;
+#[cfg(test)]
+mod testing;
 mod time;
+mod tunnel;
 
+pub use event::Event;
+pub use host::{Datagram, Host, Path, Port, Service};
 pub use rate::{Rate, RateError};
 pub use time::Instant;
+pub use tunnel::{Key, KeyFileError, Keyring, Seed};

@@ -1,0 +1,73 @@
+//! The limits on a match's players. They refuse newcomers, and never disturb those who are in.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::Duration;
+
+use crate::Event;
+
+/// The limits that both proxies keep, for each match.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Players at once.
+    pub max_players: u16,
+    /// Players at one IPv4 address, or in one IPv6 /64.
+    pub max_players_per_address: u16,
+    /// How long a silent player keeps their seat.
+    pub idle_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_players: 4096,
+            // Room for a LAN party, or a carrier's NAT.
+            max_players_per_address: 1024,
+            // The least that RFC 4787 allows a NAT, so games already expect no more.
+            idle_timeout: Duration::from_secs(120),
+        }
+    }
+}
+
+/// What one subscriber controls: an IPv4 address, or an IPv6 /64.
+pub(super) fn household(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => address,
+        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
+    }
+}
+
+/// Counts a match's players.
+#[derive(Debug, Default)]
+pub(super) struct Census {
+    players: u16,
+    households: HashMap<IpAddr, u16>,
+}
+
+impl Census {
+    /// Whether there is room for one more player at `address`.
+    pub(super) fn check(&self, address: IpAddr, limits: &Limits) -> Result<(), Event> {
+        let neighbours = self.households.get(&household(address)).copied();
+        if self.players >= limits.max_players {
+            Err(Event::TooManyPlayers)
+        } else if neighbours.unwrap_or(0) >= limits.max_players_per_address {
+            Err(Event::TooManyAtAddress)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn add(&mut self, address: IpAddr) {
+        self.players += 1;
+        *self.households.entry(household(address)).or_default() += 1;
+    }
+
+    pub(super) fn remove(&mut self, address: IpAddr) {
+        self.players -= 1;
+        let household = household(address);
+        match self.households.get_mut(&household) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(self.households.remove(&household)),
+        }
+    }
+}

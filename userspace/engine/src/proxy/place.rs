@@ -1,0 +1,93 @@
+//! Where an action or a watermark stands in the fair order.
+//!
+//! An update's send time plus the reaction to it is the moment at which the player would have
+//! acted with no network in the way. The order is by that moment, for the newest update that the
+//! player had, but held back to just before the player's next update. With a common tick this is
+//! exactly the paper's order, by round and then by reaction; without one it is still an order.
+//!
+//! A place that was held back is *behind*: the player acted without an update that had already
+//! been sent. It is compared with others on the newest update that both had (section IV).
+
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+
+use super::message::WINDOW;
+use super::rounds::Round;
+use crate::Instant;
+
+/// Later than any time.
+pub(super) const NEVER: Instant = Instant::from_nanos(u64::MAX);
+
+/// For each update in a player's window, newest first, its send time plus the reaction to it.
+pub(super) type Moments = ArrayVec<(Round, Instant), WINDOW>;
+
+#[derive(Clone, Debug)]
+pub(super) struct Place {
+    key: Instant,
+    moments: Moments,
+}
+
+impl Place {
+    /// `next_update` is when the first update after the window was sent to this player, if it
+    /// has been.
+    pub(super) fn new(moments: Moments, next_update: Option<Instant>) -> Self {
+        let key = moments.first().map_or(NEVER, |(_, moment)| *moment);
+        let mut place = Self { key, moments };
+        if let Some(sent) = next_update {
+            place.hold_before(sent);
+        }
+        place
+    }
+
+    /// Takes account of an update that was sent to the player, and is not in the window.
+    pub(super) fn hold_before(&mut self, sent: Instant) {
+        self.key = self.key.min(sent - Duration::from_nanos(1));
+    }
+
+    /// What the order goes by. It never falls from one of a player's actions to the next.
+    pub(super) fn key(&self) -> Instant {
+        self.key
+    }
+
+    /// The moment by the newest update.
+    pub(super) fn moment(&self) -> Instant {
+        self.moments.first().map_or(self.key, |(_, moment)| *moment)
+    }
+
+    /// The newest update, unless the player had none to react to.
+    pub(super) fn round(&self) -> Option<Round> {
+        self.moments.first().map(|(round, _)| *round)
+    }
+
+    pub(super) fn is_behind(&self) -> bool {
+        self.key < self.moment()
+    }
+
+    /// Whether this is the faster reaction to the newest update that both players had.
+    pub(super) fn is_faster_than(&self, other: &Self) -> bool {
+        let common = self.moments.iter().find_map(|(round, ours)| {
+            let (_, theirs) = other.moments.iter().find(|(other, _)| other == round)?;
+            Some(ours < theirs)
+        });
+        common.unwrap_or_else(|| self.moment() < other.moment())
+    }
+
+    /// Whether a player who has come this far might still send something to go before `action`.
+    pub(super) fn may_precede(&self, action: &Self) -> bool {
+        self.key < action.key || (action.is_behind() && self.is_faster_than(action))
+    }
+
+    /// The last moment of a faster reaction by a player who has come as far as `frontier`. They may
+    /// yet be compared on any update from the newest that they are known to have had.
+    pub(super) fn last_rival_moment(&self, frontier: &Self) -> Instant {
+        let mut last = self.moment();
+        for (round, moment) in &self.moments {
+            last = last.max(*moment);
+            if frontier.moments.iter().any(|(had, _)| had == round) {
+                break;
+            }
+        }
+        last
+    }
+}

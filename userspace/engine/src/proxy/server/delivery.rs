@@ -1,0 +1,92 @@
+//! The copies of held actions, and their delivery to the game.
+
+use std::net::SocketAddr;
+
+use hdrhistogram::Histogram;
+
+use crate::proxy::game_header::GameHeader;
+use crate::proxy::report::Percentiles;
+use crate::{Host, Instant, Path, Port};
+
+/// What an action costs besides its payload, so that empty ones count against the limit too.
+const OVERHEAD: usize = 256;
+
+/// Spare buffers are kept up to this size and number: all that ordinary play needs.
+const SPARE_CAPACITY: usize = 2048;
+const SPARES: usize = 8192;
+
+/// An action in the queue.
+pub(super) struct Action {
+    pub(super) port: Port,
+    pub(super) seat: SocketAddr,
+    pub(super) header: GameHeader,
+    pub(super) arrived: Instant,
+    pub(super) payload: Vec<u8>,
+}
+
+pub(super) struct Delivery {
+    spare: Vec<Vec<u8>>,
+    with_header: Vec<u8>,
+    queued_bytes: usize,
+    hold_micros: Histogram<u64>,
+}
+
+impl Delivery {
+    pub(super) fn new() -> Self {
+        Self {
+            spare: Vec::new(),
+            with_header: Vec::new(),
+            queued_bytes: 0,
+            hold_micros: Histogram::new(2).expect("two significant figures are in range"),
+        }
+    }
+
+    pub(super) fn queued_bytes(&self) -> usize {
+        self.queued_bytes
+    }
+
+    pub(super) fn delivered(&self) -> u64 {
+        self.hold_micros.len()
+    }
+
+    pub(super) fn hold_times(&self) -> Percentiles {
+        Percentiles::of_micros(&self.hold_micros)
+    }
+
+    /// A copy of `payload`, which counts as queued until it is delivered.
+    pub(super) fn keep(&mut self, payload: &[u8]) -> Vec<u8> {
+        self.queued_bytes += OVERHEAD + payload.len();
+        let mut copy = self.spare.pop().unwrap_or_default();
+        copy.extend_from_slice(payload);
+        copy
+    }
+
+    pub(super) fn deliver(
+        &mut self,
+        mut action: Action,
+        game: SocketAddr,
+        with_header: bool,
+        now: Instant,
+        host: &mut impl Host,
+    ) {
+        let path = Path {
+            port: action.port,
+            local: action.seat.ip(),
+            peer: game,
+        };
+        if with_header {
+            self.with_header.clear();
+            action.header.emit(&mut self.with_header);
+            self.with_header.extend_from_slice(&action.payload);
+            host.send(&path, &self.with_header);
+        } else {
+            host.send(&path, &action.payload);
+        }
+        self.hold_micros += (now - action.arrived).as_micros() as u64;
+        self.queued_bytes -= OVERHEAD + action.payload.len();
+        if action.payload.capacity() <= SPARE_CAPACITY && self.spare.len() < SPARES {
+            action.payload.clear();
+            self.spare.push(action.payload);
+        }
+    }
+}

@@ -1,0 +1,480 @@
+//! The server proxy of one match. It stands next to the game, gives each player a source port of
+//! their own, numbers the game's updates, and runs the players' actions through the queue.
+
+mod delivery;
+mod pace;
+mod player;
+mod roster;
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use self::delivery::{Action, Delivery};
+use self::pace::Pace;
+use self::player::Player;
+use self::roster::{Roster, Slot};
+use super::admission::Limits;
+use super::game_header::GameHeader;
+use super::message::{Down, PlayerId, Reactions, Seq, Up};
+use super::place::NEVER;
+use super::queue::{FairQueue, Released, Wait};
+use super::report::{MatchReport, PlayerReport, Standing, millis};
+use super::rounds::{Round, Rounds};
+use super::sources::Sources;
+use crate::host::sooner;
+use crate::tunnel::{Keyring, LinkId, Listener, Seed};
+use crate::{Datagram, Event, Host, Instant, Port, Service};
+
+/// How often the players' timeouts and standing are reviewed, and how often with no players.
+const SWEEP: Duration = Duration::from_millis(50);
+const IDLE_SWEEP: Duration = Duration::from_secs(1);
+
+/// What becomes of an action that arrives after a slower one was delivered.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LatePolicy {
+    /// It is delivered at once.
+    #[default]
+    Deliver,
+    /// It is discarded.
+    Drop,
+}
+
+/// How a server proxy treats its match. All of it may change while the match plays.
+#[derive(Clone, Debug)]
+pub struct ServerSettings {
+    /// The game server.
+    pub game: SocketAddr,
+    /// The addresses from which players reach the game.
+    pub sources: Vec<IpAddr>,
+    /// The keys that player proxies may use.
+    pub keys: Keyring,
+    /// The longest round trip that anyone is waited for.
+    pub max_wait: Duration,
+    /// What becomes of late actions.
+    pub late: LatePolicy,
+    /// Whether the game wants a header in front of each action.
+    pub game_header: bool,
+    /// Newcomers are refused above half of this; above all of it, actions are released early.
+    pub max_queued_bytes: usize,
+    /// The limits on players.
+    pub limits: Limits,
+}
+
+/// The server proxy of one match.
+pub struct ServerProxy {
+    settings: ServerSettings,
+    port: Port,
+    tunnel: Listener<Pace>,
+    roster: Roster,
+    sources: Sources,
+    rounds: Rounds,
+    /// The latest round, and its first player while that player is alone in it.
+    opened: (Round, Option<Slot>),
+    queue: FairQueue<Action>,
+    delivery: Delivery,
+    next_sweep: Instant,
+    /// The last message that came in fragments.
+    whole: Vec<u8>,
+    updates: u64,
+}
+
+impl ServerProxy {
+    /// A server proxy that player proxies reach at `port`.
+    pub fn new(port: Port, settings: ServerSettings, seed: Seed) -> Self {
+        // Rounds of an earlier run are then unlikely to be taken for rounds of this one.
+        let hash: [u8; 32] = blake3::hash(&seed).into();
+        let round = Round(u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]));
+        Self {
+            port,
+            tunnel: Listener::new(settings.keys.clone(), seed),
+            roster: Roster::default(),
+            sources: Sources::new(settings.sources.clone()),
+            rounds: Rounds::new(round),
+            opened: (round, None),
+            queue: FairQueue::new(),
+            delivery: Delivery::new(),
+            next_sweep: Instant::ZERO,
+            whole: Vec::new(),
+            updates: 0,
+            settings,
+        }
+    }
+
+    /// Takes up new settings without disturbing the players.
+    pub fn reconfigure(&mut self, settings: ServerSettings, now: Instant) {
+        self.tunnel.set_keys(settings.keys.clone(), now);
+        self.sources.set_pool(settings.sources.clone());
+        self.settings = settings;
+    }
+
+    /// The state of the match.
+    pub fn report(&self) -> MatchReport {
+        MatchReport {
+            players: self.roster.len(),
+            links: self.tunnel.len(),
+            updates: self.updates,
+            actions: self.delivery.delivered(),
+            rounds: Some(self.rounds.count()),
+            queued_bytes: Some(self.delivery.queued_bytes()),
+            hold_ms: Some(self.delivery.hold_times()),
+            rtt_ms: None,
+        }
+    }
+
+    /// The state of each player.
+    pub fn players(&self) -> Vec<PlayerReport> {
+        let report = |player: &Player| {
+            let link = player.route.map(|(link, _)| self.tunnel.link(link));
+            PlayerReport {
+                address: player.address(),
+                source: Some(player.seat),
+                via: link.map(|link| link.path().peer),
+                state: player.standing,
+                rtt_ms: link.map(|link| millis(link.round_trip().mean())),
+                updates: player.updates,
+                actions: player.actions,
+                wait_ms: Some(millis(player.wait.if_lost)),
+                late: Some(player.late),
+            }
+        };
+        self.roster.iter().map(report).collect()
+    }
+
+    fn send(
+        &mut self,
+        route: (LinkId, PlayerId),
+        message: Down,
+        now: Instant,
+        host: &mut impl Host,
+    ) {
+        let (head, payload) = message.emit(route.1);
+        self.tunnel
+            .link_mut(route.0)
+            .send(&head, payload, now, host);
+    }
+
+    fn on_update(
+        &mut self,
+        update: &Datagram,
+        now: Instant,
+        host: &mut impl Host,
+    ) -> Result<(), Event> {
+        let (game, peer) = (self.settings.game, update.path.peer);
+        if (peer.ip(), peer.port()) != (game.ip(), game.port()) {
+            return Err(Event::Stranger);
+        }
+        let slot = self
+            .roster
+            .by_port(update.path.port)
+            .ok_or(Event::UnknownPlayer)?;
+        let player = &mut self.roster[slot];
+        let route = player.route.ok_or(Event::UnknownPlayer)?;
+        let round = self.rounds.assign(&mut player.membership, update.arrived);
+        let start = self.rounds.start();
+        player.updates += 1;
+        if player.history.record(round, start) {
+            player.send_delay = now - start;
+            self.queue.update_sent(player.lane, start);
+            self.enter_round(slot, round, now);
+        }
+        self.updates += 1;
+        let payload = update.bytes;
+        self.send(route, Down::Update { round, payload }, now, host);
+        Ok(())
+    }
+
+    /// A round that reaches two players is a tick, not a reply, so both are in play.
+    fn enter_round(&mut self, slot: Slot, round: Round, now: Instant) {
+        let shared = self.opened.0 == round;
+        let opener = self
+            .opened
+            .1
+            .filter(|opener| shared && self.roster.contains(*opener));
+        self.opened = (round, (!shared).then_some(slot));
+        for slot in opener.into_iter().chain([slot]) {
+            let player = &mut self.roster[slot];
+            player.attendance.attend(shared);
+            if player.standing == Standing::Joining {
+                review(player, &self.tunnel, &mut self.queue, &self.settings, now);
+            }
+        }
+    }
+
+    fn on_message(
+        &mut self,
+        route: (LinkId, PlayerId),
+        message: Up,
+        frame: &Datagram,
+        now: Instant,
+        host: &mut impl Host,
+    ) -> Result<(), Event> {
+        let slot = match message {
+            Up::Join { seq, address, seat } => self.on_join(route, seq, address, seat, host)?,
+            _ => self.roster.by_route(route).ok_or(Event::UnknownPlayer)?,
+        };
+        let player = &mut self.roster[slot];
+        player.expires = now + self.settings.limits.idle_timeout;
+        match message {
+            Up::Join { .. } => {
+                let seat = Down::Seat(player.seat);
+                self.send(route, seat, now, host);
+            }
+            Up::Action {
+                seq,
+                reactions,
+                payload,
+            } => self.on_action(slot, seq, &reactions, payload, frame, host),
+            Up::Watermark { seq, reactions } => {
+                let link = self.tunnel.link(route.0);
+                let latest = frame.arrived - link.round_trip().shortest();
+                let earliest = frame.arrived - player.longest_lag(link);
+                let found = player
+                    .history
+                    .locate(&reactions, Instant::ZERO..=latest, earliest);
+                self.queue
+                    .watermark(player.lane, seq, &found.place, frame.arrived);
+            }
+            Up::Leave => {
+                player.expires = Instant::ZERO;
+                self.roster.reroute(slot, None);
+            }
+        }
+        Ok(())
+    }
+
+    fn on_join(
+        &mut self,
+        route: (LinkId, PlayerId),
+        seq: Seq,
+        address: SocketAddr,
+        former_seat: Option<SocketAddr>,
+        host: &mut impl Host,
+    ) -> Result<Slot, Event> {
+        let known = self.roster.by_route(route);
+        if let Some(slot) = known.filter(|slot| self.roster[*slot].address() == address) {
+            return Ok(slot);
+        }
+        let identity = (self.tunnel.link(route.0).path().peer.ip(), address);
+        if let Some(slot) = self.roster.by_identity(identity) {
+            self.queue.renumber(self.roster[slot].lane, seq);
+            self.roster.reroute(slot, Some(route));
+            return Ok(slot);
+        }
+        self.roster
+            .census()
+            .check(address.ip(), &self.settings.limits)?;
+        if self.delivery.queued_bytes() > self.settings.max_queued_bytes / 2 {
+            return Err(Event::QueueFull);
+        }
+        let opened = self
+            .sources
+            .open(address, former_seat, self.settings.game, host);
+        let (port, seat) = opened.ok_or(Event::NoSourcePort)?;
+        let slot = self.roster.insert(Player {
+            identity,
+            route: None,
+            port,
+            seat,
+            lane: self.queue.add_lane(seq),
+            membership: Default::default(),
+            history: Default::default(),
+            attendance: Default::default(),
+            expires: NEVER,
+            send_delay: Duration::ZERO,
+            standing: Standing::Joining,
+            wait: Wait::default(),
+            updates: 0,
+            actions: 0,
+            late: 0,
+        });
+        self.roster.reroute(slot, Some(route));
+        if self.roster.len() <= 2 {
+            // The second player ends the idle pace.
+            self.next_sweep = Instant::ZERO;
+        }
+        Ok(slot)
+    }
+
+    fn on_action(
+        &mut self,
+        slot: Slot,
+        seq: Seq,
+        reactions: &Reactions,
+        payload: &[u8],
+        frame: &Datagram,
+        host: &mut impl Host,
+    ) {
+        let (player, arrived) = (&mut self.roster[slot], frame.arrived);
+        let Some(link) = player.route.map(|(link, _)| self.tunnel.link(link)) else {
+            return;
+        };
+        let latest = arrived - link.round_trip().shortest();
+        let earliest = arrived - player.longest_lag(link);
+        let mut found = player
+            .history
+            .locate(reactions, Instant::ZERO..=latest, earliest);
+        let ordered = player.attendance.is_in_play() && found.place.round().is_some();
+        let late = ordered && self.queue.is_late(player.lane, seq, &found.place);
+        if !late && found.place.moment() < earliest {
+            found = player
+                .history
+                .locate(reactions, earliest..=latest, earliest);
+        }
+        if found.clamped {
+            host.note(Event::Clamped, player.address());
+        }
+        player.actions += 1;
+        player.attendance.acted(arrived);
+        self.queue.arrived(player.lane, seq, &found.place, arrived);
+        if player.standing == Standing::Silent {
+            review(
+                player,
+                &self.tunnel,
+                &mut self.queue,
+                &self.settings,
+                arrived,
+            );
+        }
+        if late {
+            player.late += 1;
+            host.note(Event::Late, player.address());
+            if self.settings.late == LatePolicy::Drop {
+                return host.note(Event::LateDropped, player.address());
+            }
+        }
+        let action = Action {
+            port: player.port,
+            seat: player.seat,
+            header: GameHeader {
+                reaction: found.place.round().map(|round| (round, found.reaction)),
+                late,
+                split: false,
+                player: player.address(),
+            },
+            arrived,
+            payload: self.delivery.keep(payload),
+        };
+        let place = (ordered && !late).then_some(found.place);
+        self.queue.push(player.lane, seq, place, action);
+    }
+
+    /// Delivers the next action if its turn has come by `due`, and says whether it did.
+    fn release(&mut self, due: Instant, now: Instant, host: &mut impl Host) -> bool {
+        let Some(Released { mut action, split }) = self.queue.pop(due) else {
+            return false;
+        };
+        action.header.split = split;
+        let (game, with_header) = (self.settings.game, self.settings.game_header);
+        self.delivery.deliver(action, game, with_header, now, host);
+        true
+    }
+
+    fn sweep(&mut self, now: Instant, settled: Instant, host: &mut impl Host) {
+        self.tunnel
+            .expire(settled, |link| self.roster.link_ended(link));
+        let mut farthest = Duration::ZERO;
+        self.roster.retain(|player| {
+            if player.expires <= settled && self.queue.remove_lane(player.lane) {
+                self.sources.close(player.address(), player.port, host);
+                return false;
+            }
+            player.attendance.game_is_at(self.rounds.start());
+            review(
+                player,
+                &self.tunnel,
+                &mut self.queue,
+                &self.settings,
+                settled,
+            );
+            if let (Standing::Playing, Some((link, _))) = (player.standing, player.route) {
+                farthest = farthest.max(self.tunnel.link(link).round_trip().shortest());
+            }
+            true
+        });
+        let players = self.roster.len();
+        if players > 0 {
+            for (link, pace) in self.tunnel.links_mut() {
+                pace.tell(link, (players > 1).then_some(farthest), now, host);
+            }
+        }
+        self.next_sweep = now + if players > 0 { SWEEP } else { IDLE_SWEEP };
+    }
+}
+
+/// Decides anew whether, and how long, the queue waits for `player`.
+fn review(
+    player: &mut Player,
+    tunnel: &Listener<Pace>,
+    queue: &mut FairQueue<Action>,
+    settings: &ServerSettings,
+    now: Instant,
+) {
+    let link = player.route.map(|(link, _)| tunnel.link(link));
+    player.assess(link, settings.max_wait, now);
+    queue.set_wait(
+        player.lane,
+        player.wait,
+        player.standing == Standing::Playing,
+    );
+}
+
+impl Service for ServerProxy {
+    fn receive(&mut self, datagram: Datagram<'_>, now: Instant, host: &mut impl Host) {
+        let peer = datagram.path.peer;
+        if datagram.path.port != self.port {
+            if let Err(event) = self.on_update(&datagram, now, host) {
+                host.note(event, peer);
+            }
+            return;
+        }
+        let Some((link, mut records)) = self.tunnel.receive(&datagram, now, host) else {
+            return;
+        };
+        let mut whole = std::mem::take(&mut self.whole);
+        while let Some(bytes) =
+            self.tunnel
+                .link_mut(link)
+                .next_message(&mut records, &mut whole, host)
+        {
+            let Some((id, message)) = Up::parse(bytes) else {
+                host.note(Event::Malformed, peer);
+                continue;
+            };
+            let concerns = match message {
+                Up::Join { address, .. } => address,
+                _ => peer,
+            };
+            if let Err(event) = self.on_message((link, id), message, &datagram, now, host) {
+                host.note(event, concerns);
+                self.send((link, id), Down::Gone, now, host);
+            }
+        }
+        self.whole = whole;
+    }
+
+    fn poll(&mut self, now: Instant, settled: Instant, host: &mut impl Host) -> Option<Instant> {
+        if self.next_sweep <= now {
+            self.sweep(now, settled, host);
+        }
+        let answer = self.tunnel.flush(now, host);
+        loop {
+            while self.release(settled, now, host) {}
+            if self.delivery.queued_bytes() <= self.settings.max_queued_bytes
+                || !self.release(NEVER, now, host)
+            {
+                break;
+            }
+            host.note(Event::QueueFull, self.settings.game);
+        }
+        let busy = self.tunnel.len() + self.roster.len() > 0;
+        sooner(
+            sooner(answer, self.queue.deadline()),
+            busy.then_some(self.next_sweep),
+        )
+    }
+
+    fn drain(&mut self, now: Instant, host: &mut impl Host) {
+        self.tunnel.flush(now, host);
+        while self.release(NEVER, now, host) {}
+    }
+}

@@ -1,0 +1,127 @@
+//! A player as the server proxy knows them, and the decision whether others wait for them.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use crate::proxy::history::History;
+use crate::proxy::message::PlayerId;
+use crate::proxy::queue::{LaneId, Wait};
+use crate::proxy::report::Standing;
+use crate::proxy::rounds::Membership;
+use crate::tunnel::{Link, LinkId};
+use crate::{Instant, Port};
+
+/// Updates that a player must have had to be in play, if none was shared with another player.
+/// Fewer are taken for a handshake or a server browser's query.
+const HANDSHAKE_ROUNDS: u8 = 8;
+
+/// How long a player may ignore the game, or a link be silent, and still be waited for. With the
+/// trip and the sweeps' granularity, the others are free within a second.
+const SILENCE: Duration = Duration::from_millis(650);
+
+/// A player who usually pauses is given this many such pauses, each counted as at most `MAX_PAUSE`.
+const PAUSES: u32 = 3;
+const MAX_PAUSE: Duration = Duration::from_secs(3);
+
+/// Added to a wait timeout while nothing at all comes from the player. Silence is far more often
+/// a stalled thread or a Wi-Fi retry than a loss, since watermarks are so frequent.
+const STALL: Duration = Duration::from_millis(50);
+
+/// What stays the same when a player proxy restarts: its address, and the player's.
+pub(super) type Identity = (IpAddr, SocketAddr);
+
+pub(super) struct Player {
+    pub(super) identity: Identity,
+    /// None once the player has left, or the link has ended.
+    pub(super) route: Option<(LinkId, PlayerId)>,
+    pub(super) port: Port,
+    pub(super) seat: SocketAddr,
+    pub(super) lane: LaneId,
+    pub(super) membership: Membership,
+    pub(super) history: History,
+    pub(super) attendance: Attendance,
+    /// The seat is given up at this time, unless the player proxy vouches for the player again.
+    pub(super) expires: Instant,
+    /// How long after its round began the player's last update was sent on.
+    pub(super) send_delay: Duration,
+    pub(super) standing: Standing,
+    pub(super) wait: Wait,
+    pub(super) updates: u64,
+    pub(super) actions: u64,
+    pub(super) late: u64,
+}
+
+impl Player {
+    pub(super) fn address(&self) -> SocketAddr {
+        self.identity.1
+    }
+
+    /// How long after its moment an action can arrive, if the network is as it has been.
+    pub(super) fn longest_lag(&self, link: &Link) -> Duration {
+        link.round_trip().longest() + self.send_delay + STALL
+    }
+
+    /// Brings `standing` and `wait` up to date.
+    pub(super) fn assess(&mut self, link: Option<&Link>, max_wait: Duration, now: Instant) {
+        let link = link.filter(|link| now - link.last_heard() <= SILENCE);
+        if let Some(link) = link {
+            let lag = self.longest_lag(link);
+            self.wait = Wait {
+                if_lost: (lag - STALL).min(max_wait),
+                if_stalled: lag.min(max_wait),
+            };
+        }
+        self.standing = match link {
+            _ if !self.attendance.is_in_play() => Standing::Joining,
+            Some(link) if link.round_trip().mean() > max_wait => Standing::TooFar,
+            Some(_) if !self.attendance.is_silent(now) => Standing::Playing,
+            _ => Standing::Silent,
+        };
+    }
+}
+
+/// Whether a player is in the game, and answers it.
+#[derive(Debug, Default)]
+pub(super) struct Attendance {
+    rounds: u8,
+    last_action: Instant,
+    /// The first round that the player has not acted since. A lobby's silence does not count.
+    ignoring_since: Option<Instant>,
+    usual_pause: Duration,
+}
+
+impl Attendance {
+    pub(super) fn is_in_play(&self) -> bool {
+        self.rounds >= HANDSHAKE_ROUNDS
+    }
+
+    /// The player is in a new round, alone so far unless `shared`.
+    pub(super) fn attend(&mut self, shared: bool) {
+        self.rounds = self
+            .rounds
+            .saturating_add(if shared { HANDSHAKE_ROUNDS } else { 1 });
+    }
+
+    /// The match's latest round began at `start`.
+    pub(super) fn game_is_at(&mut self, start: Instant) {
+        if start > self.last_action {
+            self.ignoring_since.get_or_insert(start);
+        }
+    }
+
+    pub(super) fn acted(&mut self, now: Instant) {
+        let pause = self
+            .ignoring_since
+            .take()
+            .map_or(Duration::ZERO, |since| now - since);
+        let pause = pause.min(MAX_PAUSE);
+        // Up at once and down slowly, because actions often come in bursts.
+        self.usual_pause = pause.max(self.usual_pause - self.usual_pause / 4);
+        self.last_action = now;
+    }
+
+    fn is_silent(&self, now: Instant) -> bool {
+        let limit = SILENCE.max(self.usual_pause * PAUSES);
+        self.ignoring_since.is_some_and(|since| now - since > limit)
+    }
+}

@@ -1,0 +1,204 @@
+//! Restarts, key changes, large datagrams and players who come and go.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::ms;
+use super::world::{GAME, SERVER, World, keys, wire};
+use crate::{Event, Service};
+
+fn seats(world: &World) -> HashSet<(usize, std::net::SocketAddr)> {
+    world
+        .reactions
+        .iter()
+        .map(|it| (it.player, it.seat))
+        .collect()
+}
+
+#[test]
+fn play_resumes_within_two_seconds_of_a_restart_from_the_same_seats() {
+    let restarts: [fn(&mut World); 3] = [
+        World::restart_server,
+        |world| world.restart_edge(1),
+        |world| {
+            world.restart_server();
+            world.restart_edge(1);
+        },
+    ];
+    for restart in restarts {
+        let mut world = World::playing(&[10, 240].map(wire), 2);
+        world.run(ms(1000));
+        let before = seats(&world);
+        restart(&mut world);
+        // Real clients keep sending, which is how a new player proxy learns of them.
+        for _ in 0..20 {
+            (0..4).for_each(|player| world.say(player, b"input"));
+            world.run(ms(100));
+        }
+        assert!(
+            world
+                .reactions
+                .iter()
+                .rev()
+                .take(8)
+                .any(|it| it.player == 3)
+        );
+        world.pause();
+        world.forget();
+        world.run(ms(2000));
+        world.pause();
+        assert_eq!(seats(&world), before);
+        assert_eq!((world.fairness(), world.lost()), (1.0, 0));
+    }
+}
+
+#[test]
+fn seat_that_a_collision_moved_is_kept_across_a_restart() {
+    let mut first = World::playing(&[wire(10)], 1);
+    let mut world = World::new(&[wire(10)]);
+    let taken = crate::Host::open(&mut world.net, first.seats.remove(0)).unwrap();
+    world.join(0);
+    world.run(ms(500));
+    world.net.ports.remove(&taken);
+    world.restart_server();
+    world.run(ms(2000));
+    world.say(0, b"still here");
+    world.run(ms(100));
+    assert_eq!((world.inbox.len(), world.seats.len()), (2, 1));
+}
+
+#[test]
+fn keys_rotate_with_no_break_and_the_old_key_then_fails() {
+    let mut world = World::playing(&[10, 120].map(wire), 2);
+    for (server, edges) in [(&[1][..], &[2, 1][..]), (&[2, 1], &[2, 1]), (&[2], &[2])] {
+        world.server_settings.keys = keys(server);
+        world.edge_settings.keys = keys(edges);
+        world.reconfigure();
+        world.run(ms(7000));
+    }
+    world.pause();
+    assert_eq!((world.fairness(), world.lost()), (1.0, 0));
+    assert_eq!(world.reactions.len(), 4 * 20 * 21);
+
+    world.server_settings.keys = keys(&[3]);
+    world.reconfigure();
+    world.run(ms(9000));
+    assert_eq!(world.server.report().links, 0);
+    assert!(world.net.count(Event::Unanswered) > 0);
+}
+
+#[test]
+fn datagrams_of_every_size_arrive_whole_through_reordering() {
+    let mut world = World::playing(&[wire(20)], 1);
+    world.tick = None;
+    world.wire(0).jitter = ms(10);
+    let sizes = [0, 1, 1400, 1472, 9000, 65_507]
+        .into_iter()
+        .chain(1130..1190)
+        .chain(2310..2370);
+    for size in sizes {
+        let bytes: Vec<u8> = (0..size).map(|_| world.net.random.u8(..)).collect();
+        world.say(0, &bytes);
+        world
+            .net
+            .post(Duration::ZERO, GAME, world.seats[0], bytes.clone());
+        world.run(ms(100));
+        assert!(world.inbox.pop().unwrap().1.bytes == bytes, "{size} up");
+        assert!(
+            world.players[0].inbox.pop().unwrap() == bytes,
+            "{size} down"
+        );
+    }
+}
+
+#[test]
+fn datagram_that_lost_a_fragment_is_dropped_whole_and_counted() {
+    let mut world = World::playing(&[wire(20)], 1);
+    world.wire(0).loss = 0.2;
+    for index in 0..100 {
+        world.say(0, &[index; 3000]);
+        world.run(ms(50));
+    }
+    assert!((30..80).contains(&world.inbox.len()));
+    assert!(
+        world
+            .inbox
+            .iter()
+            .all(|(_, it)| it.bytes == [it.bytes[0]; 3000])
+    );
+    assert!(world.net.count(Event::Incomplete) > 10);
+}
+
+#[test]
+fn draining_delivers_what_is_held_in_order() {
+    let mut world = World::playing(&[10, 200].map(wire), 6);
+    world.run(ms(100));
+    assert!(world.reactions.is_empty());
+    world.server.drain(world.net.now, &mut world.net);
+    world.run(ms(1));
+    assert!(world.reactions.len() >= 6);
+    assert_eq!(
+        (world.fairness(), world.server.report().queued_bytes),
+        (1.0, Some(0))
+    );
+}
+
+#[test]
+fn players_who_leave_free_everything() {
+    let mut world = World::playing(&[10, 120].map(wire), 3);
+    let ports = world.net.ports.len();
+    world
+        .players
+        .iter_mut()
+        .for_each(|player| player.reaction = None);
+    // One player proxy says goodbye for its players, and the other is cut off.
+    world.wire(1).loss = 1.0;
+    world.tick = None;
+    world.run(ms(119_000));
+    assert_eq!(world.net.ports.len(), ports);
+    world.run(ms(2000));
+    assert_eq!(world.net.ports.len(), ports - 6);
+    let report = world.server.report();
+    assert_eq!((report.players, report.links), (0, 1));
+    assert!(
+        world
+            .edges
+            .iter()
+            .all(|edge| edge.players(world.net.now).is_empty())
+    );
+}
+
+#[test]
+fn players_keep_their_seats_through_an_outage_that_ends_the_link() {
+    let mut world = World::playing(&[10, 120].map(wire), 2);
+    world.wire(1).loss = 1.0;
+    world.run(ms(20_000));
+    world.wire(1).loss = 0.0;
+    world.run(ms(1500));
+    world.pause();
+    world.forget();
+    world.run(ms(2000));
+    assert_eq!(
+        (seats(&world).len(), world.seats.len(), world.fairness()),
+        (4, 4, 1.0)
+    );
+}
+
+#[test]
+fn pool_gives_each_household_an_address_of_its_own_while_it_can() {
+    let mut world = World::new(&[wire(10)]);
+    world.server_settings.sources = (10..14)
+        .map(|host| IpAddr::from([10, 0, 0, host]))
+        .collect();
+    world.reconfigure();
+    for (players, addresses) in [(4, 4), (8, 4)] {
+        while world.players.len() < players {
+            world.join(0);
+        }
+        world.run(ms(100));
+        let used: HashSet<_> = world.seats.iter().map(|seat| seat.ip()).collect();
+        assert_eq!((world.seats.len(), used.len()), (players, addresses));
+        assert!(!used.contains(&SERVER.ip()));
+    }
+}

@@ -1,0 +1,256 @@
+//! One end of an established link: packs messages into frames, checks and unpacks the peer's,
+//! follows the peer's address, and measures the round trip from the clocks in every frame.
+
+use std::time::Duration;
+
+use zerocopy::IntoBytes;
+
+use super::frame::{self, DATA_HEADER, DataHeader, Handshake, MAX_FRAME, SessionId};
+use super::key::{Key, KeyId, RingKey, TAG};
+use super::records::{
+    FRAGMENT, FRAGMENT_BIT, MAX_WHOLE, RECORD_HEADER, Reassembly, Record, Records,
+};
+use super::replay::ReplayWindow;
+use super::round_trip::RoundTrip;
+use crate::{Datagram, Event, Host, Instant, Path};
+
+/// A longer echo is of a clock reading that has wrapped or is from the future.
+const MAX_ROUND_TRIP: Duration = Duration::from_secs(10);
+
+/// Which end of the handshake this is.
+#[derive(Clone, Copy)]
+pub(super) enum Side {
+    Dialer,
+    Listener,
+}
+
+/// The keys and counters that one handshake gives.
+pub(super) struct Session {
+    pub(super) id: SessionId,
+    pub(super) key: KeyId,
+    sending: Key,
+    receiving: Key,
+    sent: u64,
+    received: ReplayWindow,
+}
+
+impl Session {
+    pub(super) fn new(side: Side, key: &RingKey, handshake: &Handshake) -> Self {
+        let derive = |purpose| key.secret.derive(purpose, &[handshake.as_bytes()]);
+        let (up, down) = (derive("fairlag 1 dialer"), derive("fairlag 1 listener"));
+        let (sending, receiving) = match side {
+            Side::Dialer => (up, down),
+            Side::Listener => (down, up),
+        };
+        Self {
+            id: derive("fairlag 1 session").prefix(),
+            key: key.id,
+            sending,
+            receiving,
+            sent: 0,
+            received: ReplayWindow::default(),
+        }
+    }
+
+    pub(super) fn verifies(&self, frame: &[u8]) -> bool {
+        self.receiving.verifies(frame)
+    }
+}
+
+pub(crate) struct Link {
+    path: Path,
+    session: Session,
+    /// The session before, whose frames may still be in flight.
+    previous: Option<Box<Session>>,
+    /// The frame being filled, with room for its header.
+    frame: Vec<u8>,
+    next_fragmented: u16,
+    reassembly: Reassembly,
+    /// The clock in the peer's newest frame, and when that arrived.
+    peer_clock: Option<(u32, Instant)>,
+    round_trip: RoundTrip,
+    last_sent: Instant,
+    last_heard: Instant,
+}
+
+impl Link {
+    /// A link whose handshake took `round_trip`.
+    pub(super) fn new(path: Path, session: Session, round_trip: Duration, now: Instant) -> Self {
+        let mut link = Self {
+            path,
+            session,
+            previous: None,
+            frame: Vec::with_capacity(MAX_FRAME),
+            next_fragmented: 0,
+            reassembly: Reassembly::default(),
+            peer_clock: None,
+            round_trip: RoundTrip::default(),
+            last_sent: now,
+            last_heard: now,
+        };
+        link.frame.resize(DATA_HEADER, 0);
+        link.round_trip.sample(round_trip, now);
+        link
+    }
+
+    /// Sends under `session` from now on.
+    pub(super) fn rekey(&mut self, path: Path, session: Session, now: Instant) {
+        self.previous = Some(Box::new(std::mem::replace(&mut self.session, session)));
+        self.path = path;
+        self.peer_clock = None;
+        self.last_heard = now;
+    }
+
+    pub(super) fn session(&self) -> &Session {
+        &self.session
+    }
+
+    pub(super) fn previous_session(&self) -> Option<&Session> {
+        self.previous.as_deref()
+    }
+
+    pub(super) fn forget_previous_session(&mut self) -> Option<SessionId> {
+        self.previous.take().map(|session| session.id)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn round_trip(&self) -> &RoundTrip {
+        &self.round_trip
+    }
+
+    pub(crate) fn last_heard(&self) -> Instant {
+        self.last_heard
+    }
+
+    pub(super) fn last_sent(&self) -> Instant {
+        self.last_sent
+    }
+
+    /// Checks a data frame's tag and counter, and only then believes its address and clocks.
+    pub(super) fn accept(&mut self, header: &DataHeader, datagram: &Datagram) -> Result<(), Event> {
+        let current = header.session == self.session.id;
+        let session = match &mut self.previous {
+            _ if current => &mut self.session,
+            Some(previous) if previous.id == header.session => previous,
+            _ => return Err(Event::UnknownSession),
+        };
+        if !session.verifies(datagram.bytes) {
+            return Err(Event::Forged);
+        }
+        let newest = session.received.is_newest(header.counter.get());
+        if !session.received.accept(header.counter.get()) {
+            return Err(Event::Replayed);
+        }
+        self.last_heard = self.last_heard.max(datagram.arrived);
+        if !current {
+            return Ok(());
+        }
+        if newest {
+            self.path = datagram.path;
+            self.peer_clock = Some((header.clock.get(), datagram.arrived));
+        }
+        let micros = clock(datagram.arrived).wrapping_sub(header.echo.get());
+        let sample = Duration::from_micros(micros.into());
+        if header.echo != 0 && sample < MAX_ROUND_TRIP {
+            self.round_trip.sample(sample, datagram.arrived);
+        }
+        Ok(())
+    }
+
+    /// The next complete message of an accepted frame. One that came in fragments is put in `whole`.
+    pub(crate) fn next_message<'a: 'b, 'b>(
+        &mut self,
+        records: &mut Records<'a>,
+        whole: &'b mut Vec<u8>,
+        host: &mut impl Host,
+    ) -> Option<&'b [u8]> {
+        loop {
+            let finished = match records.next()? {
+                Ok(Record::Whole(message)) => return Some(message),
+                Ok(Record::Fragment(fragment)) => {
+                    while self.reassembly.evict(self.last_heard) {
+                        host.note(Event::Incomplete, self.path.peer);
+                    }
+                    self.reassembly.add(fragment, self.last_heard, whole)
+                }
+                Err(event) => Err(event),
+            };
+            match finished {
+                Ok(true) => return Some(whole),
+                Ok(false) => {}
+                Err(event) => host.note(event, self.path.peer),
+            }
+        }
+    }
+
+    /// Queues the message `head` + `body`. `head` is at most a few dozen bytes, and `body` at
+    /// most a UDP payload. Full frames leave at once, the rest at the next flush.
+    pub(crate) fn send(&mut self, head: &[u8], body: &[u8], now: Instant, host: &mut impl Host) {
+        let length = head.len() + body.len();
+        if length <= MAX_WHOLE {
+            return self.push(0, &[head, body], now, host);
+        }
+        let [high, low] = self.next_fragmented.to_be_bytes();
+        self.next_fragmented = self.next_fragmented.wrapping_add(1);
+        let count = length.div_ceil(FRAGMENT) as u8;
+        let (first, rest) = body.split_at(FRAGMENT - head.len());
+        self.push(
+            FRAGMENT_BIT,
+            &[&[high, low, 0, count], head, first],
+            now,
+            host,
+        );
+        for (index, bytes) in (1..count).zip(rest.chunks(FRAGMENT)) {
+            self.push(
+                FRAGMENT_BIT,
+                &[&[high, low, index, count], bytes],
+                now,
+                host,
+            );
+        }
+    }
+
+    fn push(&mut self, flags: u16, parts: &[&[u8]], now: Instant, host: &mut impl Host) {
+        let length: usize = parts.iter().map(|part| part.len()).sum();
+        if self.frame.len() + RECORD_HEADER + length + TAG > MAX_FRAME {
+            self.send_frame(now, host);
+        }
+        self.frame.extend((flags | length as u16).to_be_bytes());
+        for part in parts {
+            self.frame.extend_from_slice(part);
+        }
+    }
+
+    /// Sends the queued messages, if any.
+    pub(super) fn flush(&mut self, now: Instant, host: &mut impl Host) {
+        if self.frame.len() > DATA_HEADER {
+            self.send_frame(now, host);
+        }
+    }
+
+    /// Sends a frame, even an empty one.
+    pub(super) fn send_frame(&mut self, now: Instant, host: &mut impl Host) {
+        let echo = self.peer_clock.map_or(0, |(reading, arrived)| {
+            reading.wrapping_add((now - arrived).as_micros() as u32)
+        });
+        let header = DataHeader {
+            session: self.session.id,
+            counter: self.session.sent.into(),
+            clock: clock(now).into(),
+            echo: echo.into(),
+        };
+        header.emit(&mut self.frame);
+        frame::seal(&mut self.frame, &self.session.sending);
+        host.send(&self.path, &self.frame);
+        self.frame.truncate(DATA_HEADER);
+        self.session.sent += 1;
+        self.last_sent = now;
+    }
+}
+
+fn clock(now: Instant) -> u32 {
+    (now.as_nanos() / 1000) as u32
+}
