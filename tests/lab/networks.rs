@@ -70,7 +70,7 @@ fn each_bottleneck_holds_the_rate_it_was_last_given() -> Result<()> {
     let start = Instant::now();
     let upload =
         iperf::Server::start(&server, server.ipv4)?.transfer(&laptop, Direction::Up, 1, "")?;
-    let bytes = upload.finish()?.bytes();
+    let bytes = upload.finish()?.bytes;
     assert!((1..=Mbit(8.0).bytes_in(start.elapsed())).contains(&bytes));
     Ok(())
 }

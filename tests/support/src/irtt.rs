@@ -36,11 +36,13 @@ impl Flow {
     ) -> Result<Self> {
         static PORT: AtomicU16 = AtomicU16::new(2112);
         let address = SocketAddr::new(address.into(), PORT.fetch_add(1, Ordering::Relaxed));
-        let mut server = server.spawn(command(&format!("irtt server -i 0 -b {address}")))?;
+        // Ahead of other programs, where that is allowed, so that it times the network and not them.
+        let irtt = client.run("chrt 1 true").map_or("irtt", |_| "chrt 1 irtt");
+        let mut server = server.spawn(command(&format!("{irtt} server -i 0 -b {address}")))?;
         wait_for_port(&mut server, address.port())?;
         // The default timer spins, which is slow under emulation.
         let client = client.spawn(command(&format!(
-            "irtt client -i 20ms -l 120 -d {}ms --timer=simple --loose --wait=1s -Q -o - {address}",
+            "{irtt} client -i 20ms -l 120 -d {}ms --timer=simple --loose --wait=1s -Q -o - {address}",
             duration.as_millis()
         )))?;
         Ok(Self {

@@ -7,6 +7,7 @@ mod binary;
 mod inspect;
 pub mod iperf;
 pub mod irtt;
+pub mod quic;
 pub mod web;
 
 use std::time::Duration;

@@ -26,7 +26,7 @@ pub struct Fetch {
 }
 
 impl Site {
-    /// Starts the server. It uses the congestion control that is the host's default now.
+    /// Starts the server.
     pub fn start(host: &Host, bytes: u64) -> Result<Self> {
         let root = host.scratch("site");
         fs::create_dir_all(&root)?;

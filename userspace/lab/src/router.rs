@@ -80,6 +80,17 @@ impl Node {
         [self.ipv4.into(), self.ipv6.into()]
     }
 
+    /// Chooses the congestion control of its new TCP connections, whatever the machine's default.
+    pub fn set_congestion_control(&self, name: &str) -> Result<()> {
+        // A namespace's sysctl takes only the algorithms that the machine lists; a route takes any.
+        for family in ["-4", "-6"] {
+            let route = self.run(&format!("ip {family} route show default"))?;
+            let route = route.split(" congctl").next().unwrap_or_default();
+            self.run(&format!("ip {family} route change {route} congctl {name}"))?;
+        }
+        Ok(())
+    }
+
     /// Changes the path to its router, for packets sent from now on. A loss of 1 unplugs it.
     pub fn set_path(&self, path: Path) -> Result<()> {
         match &self.link {

@@ -1,0 +1,111 @@
+//! What runs on the home's router.
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use fairlag_test_support::{Daemon, Emulator, Home, HomePlan, Host, Mbit, start};
+
+use super::Options;
+use super::scenario::{Link, Load, Scenario};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub(super) enum Contender {
+    /// Only the ISP's FIFO
+    None,
+    /// CAKE on the WAN port in both directions, as sqm-scripts sets it up
+    Cake,
+    /// The same with autorate-ingress for downloads
+    CakeAutorate,
+    /// fairlag gateway on the LAN port
+    Fairlag,
+}
+
+impl Contender {
+    /// Those asked for, or else all that suit the scenario and the kernel. `None` comes first.
+    pub(super) fn choose(asked: &[Self], scenario: &Scenario) -> Result<Vec<Self>> {
+        let mut chosen = asked.to_vec();
+        if chosen.is_empty() {
+            chosen = vec![Self::None, Self::Fairlag];
+            if Host::new("probe")?
+                .run("tc qdisc add dev lo root cake")
+                .is_err()
+            {
+                println!("  (this kernel has no CAKE)");
+            } else if matches!(scenario.link, Link::Steady(_)) || scenario.load == Load::Uploads {
+                chosen.push(Self::Cake);
+            } else {
+                chosen.extend([Self::Cake, Self::CakeAutorate]);
+            }
+        }
+        // A fetch's time means nothing but beside the unmanaged one.
+        if scenario.load == Load::Fetches {
+            chosen.push(Self::None);
+        }
+        chosen.sort();
+        chosen.dedup();
+        Ok(chosen)
+    }
+
+    pub(super) fn name(self) -> String {
+        let value = self.to_possible_value();
+        value
+            .map(|value| value.get_name().to_owned())
+            .unwrap_or_default()
+    }
+
+    /// Sets the router up. Only fairlag has a process.
+    pub(super) fn start(
+        self,
+        home: &Home,
+        scenario: &Scenario,
+        options: &Options,
+    ) -> Result<Option<Daemon>> {
+        let rate = scenario.first_rate();
+        let shaped = Mbit(rate.0 * options.cake / 100.0);
+        match self {
+            Self::None => {}
+            Self::Cake => cake(&home.router, shaped, "")?,
+            Self::CakeAutorate => cake(&home.router, shaped, "autorate-ingress")?,
+            Self::Fairlag => {
+                let mut line = format!(
+                    "gateway --lan lan --hook {} {}",
+                    options.hook, options.flags
+                );
+                for flag in ["--down", "--up"] {
+                    if scenario.told && !options.flags.contains(flag) {
+                        line += &format!(" {flag} {rate}");
+                    }
+                }
+                return start(&home.router, &line).map(Some);
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// The home in which a contender runs.
+pub(super) fn home(scenario: &Scenario, options: &Options, emulator: Emulator) -> Result<Home> {
+    let rate = scenario.first_rate();
+    Home::new(HomePlan {
+        down: rate,
+        up: rate,
+        buffer: options.buffer,
+        emulator,
+    })
+}
+
+fn cake(router: &Host, rate: Mbit, download_flags: &str) -> Result<()> {
+    let cake = format!("root cake bandwidth {rate} besteffort nat");
+    for line in [
+        format!("tc qdisc add dev wan {cake}"),
+        "ip link add wan-in up type ifb".to_owned(),
+        format!("tc qdisc add dev wan-in {cake} ingress {download_flags}"),
+        "tc qdisc add dev wan ingress".to_owned(),
+        "tc filter add dev wan ingress u32 match u32 0 0 action mirred egress redirect dev wan-in"
+            .to_owned(),
+    ] {
+        router
+            .run(&line)
+            .context("cannot set CAKE up; scripts/guest has a kernel with it")?;
+    }
+    Ok(())
+}

@@ -1,0 +1,32 @@
+//! Measures fairlag beside its peers, and holds the figures against their targets.
+
+#![forbid(unsafe_code)]
+
+mod gateway;
+mod target;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Measures fairlag beside its peers. Exits with 1 if a figure falls short of its target.
+#[derive(Parser)]
+#[command(bin_name = "scripts/bench")]
+enum Role {
+    /// A game's delay and the goodput beside it, with the queue at the ISP
+    Gateway(gateway::Options),
+}
+
+fn main() -> ExitCode {
+    let all_met = match Role::parse() {
+        Role::Gateway(options) => gateway::run(&options),
+    };
+    match all_met {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
