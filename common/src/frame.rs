@@ -12,6 +12,13 @@ pub trait Frame {
     /// The length on the link. A capture may hold fewer bytes.
     fn length(&self) -> u32;
 
+    /// Gives `value` back, but hides it from the kernel's verifier. The verifier would otherwise
+    /// follow the rest of the program once for each offset that it can tell apart.
+    #[inline(always)]
+    fn blur(&self, value: u32) -> u32 {
+        value
+    }
+
     /// The big-endian word at byte offset `at`.
     #[inline(always)]
     fn be32(&self, at: u32) -> Option<u32> {

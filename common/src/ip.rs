@@ -1,6 +1,8 @@
 //! Finds the transport header behind Ethernet, VLAN tags, IPv4 options and IPv6 extension
 //! headers. Whatever does not add up gives `None`, and its frame is left alone.
 
+use core::net::{IpAddr, Ipv6Addr};
+
 use crate::frame::Frame;
 
 /// The protocol number of TCP.
@@ -29,6 +31,21 @@ pub type Address = [u32; 4];
 
 /// The third word of an IPv4-mapped [`Address`].
 pub const V4_MAPPED: u32 = 0xffff_u32.to_be();
+
+/// The [`Address`] of `ip`.
+pub fn address(ip: IpAddr) -> Address {
+    let mapped = match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+        IpAddr::V6(ip) => ip,
+    };
+    zerocopy::transmute!(mapped.octets())
+}
+
+/// The IPv4 or IPv6 address that `address` stands for.
+pub fn ip_addr(address: Address) -> IpAddr {
+    let octets: [u8; 16] = zerocopy::transmute!(address);
+    Ipv6Addr::from(octets).to_canonical()
+}
 
 /// Which part of a datagram a packet carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,11 +102,14 @@ impl Ip {
     /// Parses the IP header at offset `at`.
     #[inline(always)]
     pub fn parse<F: Frame + ?Sized>(frame: &F, at: u32) -> Option<Self> {
-        let ip = match frame.byte(at)? >> 4 {
+        let at = frame.blur(at);
+        let mut ip = match frame.byte(at)? >> 4 {
             4 => Self::parse_v4(frame, at)?,
             6 => Self::parse_v6(frame, at)?,
             _ => return None,
         };
+        (ip.transport_at, ip.end) = (frame.blur(ip.transport_at), frame.blur(ip.end));
+        ip.protocol = frame.blur(ip.protocol.into()) as u8;
         (ip.transport_at <= ip.end && ip.end <= frame.length()).then_some(ip)
     }
 
@@ -138,6 +158,7 @@ impl Ip {
             ) {
                 break;
             }
+            ip.transport_at = frame.blur(ip.transport_at);
             let word = frame.be32(ip.transport_at)?;
             let kind = core::mem::replace(&mut ip.protocol, (word >> 24) as u8);
             ip.source_routed |= kind == ROUTING;

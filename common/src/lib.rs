@@ -4,4 +4,5 @@
 #![no_std]
 
 pub mod frame;
+pub mod gateway;
 pub mod ip;

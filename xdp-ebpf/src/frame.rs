@@ -41,6 +41,27 @@ fn linear<const DATA: usize>(context: *const u8, at: u32, size: usize) -> Option
     (!pointer.is_null()).then_some(pointer)
 }
 
+/// `value`, after two XORs with the field at offset `FIELD` of `context`, of which the verifier
+/// knows nothing.
+#[inline(always)]
+fn blurred<const FIELD: usize>(context: *const u8, value: u32) -> u32 {
+    let mut value = u64::from(value);
+    // SAFETY: reads a field of the program's context, and only computes with it.
+    unsafe {
+        asm!(
+            "{unknown} = *(u32 *)({context} + {field})",
+            "{value} ^= {unknown}",
+            "{value} ^= {unknown}",
+            context = in(reg) context,
+            value = inout(reg) value,
+            unknown = out(reg) _,
+            field = const FIELD,
+            options(nostack, readonly),
+        );
+    }
+    value as u32
+}
+
 /// # Safety
 /// `pointer` must point to `N` readable words.
 #[inline(always)]
@@ -63,6 +84,11 @@ impl XdpFrame {
 }
 
 impl Frame for XdpFrame {
+    #[inline(always)]
+    fn blur(&self, value: u32) -> u32 {
+        blurred::<{ offset_of!(xdp_md, rx_queue_index) }>(self.0.cast(), value)
+    }
+
     #[inline(always)]
     fn words<const N: usize>(&self, at: u32) -> Option<[u32; N]> {
         // SAFETY: `pointer` checked the bounds.
@@ -120,6 +146,11 @@ impl Skb {
 }
 
 impl Frame for Skb {
+    #[inline(always)]
+    fn blur(&self, value: u32) -> u32 {
+        blurred::<{ offset_of!(__sk_buff, len) }>(self.0.cast(), value)
+    }
+
     #[inline(always)]
     fn words<const N: usize>(&self, at: u32) -> Option<[u32; N]> {
         match self.pointer(at, N * 4) {

@@ -23,6 +23,7 @@ pub(crate) struct Config {
     #[serde(rename = "version", deserialize_with = "known_version")]
     _version: (),
     pub(crate) control: Option<PathBuf>,
+    pub(crate) gateway: crate::gateway::GatewaySection,
 }
 
 fn known_version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<(), D::Error> {

@@ -8,7 +8,7 @@ use anyhow::{anyhow, bail};
 use serde_json::{Value, json};
 
 use crate::control::{self, Query};
-use crate::output;
+use crate::{gateway, output};
 
 /// The flags of every inspecting command.
 #[derive(clap::Args)]
@@ -49,7 +49,6 @@ impl InspectArgs {
     }
 
     /// The rows of every daemon that has such rows. `role` names one that would.
-    #[allow(dead_code, reason = "the roles that use it are not linked in yet")]
     pub(crate) fn rows(&self, query: Query, role: &str) -> anyhow::Result<Vec<Value>> {
         let lists = self
             .answers(query)?
@@ -107,5 +106,8 @@ pub(crate) fn status(args: &InspectArgs) -> anyhow::Result<()> {
 
 fn print_status(daemon: Value) -> anyhow::Result<()> {
     let role = daemon["role"].as_str().unwrap_or_default().to_owned();
-    bail!("this fairlag does not know the role {role:?}: use --json")
+    match role.as_str() {
+        gateway::ROLE => gateway::print_status(&serde_json::from_value(daemon)?),
+        _ => bail!("this fairlag does not know the role {role:?}: use --json"),
+    }
 }

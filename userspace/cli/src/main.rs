@@ -2,16 +2,12 @@
 
 #![forbid(unsafe_code)]
 
-#[allow(dead_code, reason = "the roles that use it are not linked in yet")]
 mod config;
-#[allow(dead_code, reason = "the roles that use it are not linked in yet")]
 mod control;
-#[allow(dead_code, reason = "the roles that use it are not linked in yet")]
 mod daemon;
+mod gateway;
 mod inspect;
-#[allow(dead_code, reason = "the roles that use it are not linked in yet")]
 mod output;
-#[allow(dead_code, reason = "the roles that use it are not linked in yet")]
 mod usage;
 
 use std::io;
@@ -32,13 +28,22 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Keep downloads and uploads from queueing in front of games, on a router or access point
+    Gateway(gateway::GatewayArgs),
     /// Show what the running daemons are doing
     Status(InspectArgs),
+    /// List the flows that the gateway sees
+    Flows(InspectArgs),
+    /// Classify the flows of a packet capture, as the gateway would
+    Analyze(gateway::AnalyzeArgs),
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Gateway(args) => gateway::run(&args),
         Command::Status(args) => inspect::status(&args),
+        Command::Flows(args) => gateway::flows(&args),
+        Command::Analyze(args) => gateway::analyze(&args),
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod bucket;
 mod event;
+pub mod gateway;
 mod host;
 pub mod proxy;
 mod rate;

@@ -3,7 +3,7 @@
 
 pub mod clock;
 pub mod emulation;
-#[allow(dead_code, reason = "the roles that use it are not linked in yet")]
+pub mod gateway;
 mod netlink;
 pub mod signals;
 pub mod wait;

@@ -1,0 +1,227 @@
+//! The state of one flow: an entry of the kernel's table.
+//!
+//! The two directions may run on two CPUs at once, without a lock. Each window has one writer,
+//! the direction of its acknowledgements, so a race can blur a measurement but break no rule.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::checksum::Offload;
+use super::classify::{Class, Classifier};
+use super::handshake::Handshake;
+use super::maps::{Allowance, Direction, FlowKey, Report, Settings, Traffic, UNLIMITED};
+use super::meter::Meter;
+use super::pacer::Pacer;
+use super::packet::Packet;
+use super::rtt::{Path, Rtt};
+use super::window::Window;
+use super::{SECOND, before};
+use crate::ip::{TCP, UDP};
+
+/// How one direction of a flow is kept to its share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Control {
+    /// It is left alone.
+    None,
+    /// By TCP's advertised window.
+    Window,
+    /// By a virtual queue: delayed acknowledgements, then marks or drops.
+    Queue,
+}
+
+/// Everything about the data that flows in one direction.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(super) struct Half {
+    pub(super) meter: Meter,
+    pub(super) pacer: Pacer,
+    /// The round trip to this data's receiver.
+    pub(super) rtt: Rtt,
+    pub(super) window: Window,
+    pub(super) ack_bytes: u32,
+    /// The highest acknowledgement, held or not.
+    pub(super) seen_ack: u32,
+    unused: u32,
+    /// The last acknowledgement that was not held.
+    pub(super) passed_ack: u32,
+    /// The window's edge before the segment in hand.
+    pub(super) last_edge: u32,
+}
+
+/// One entry of the flow table.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Flow {
+    /// When its first packet passed, or zero before that.
+    pub first_seen_ns: u64,
+    pub(super) reported_ns: u64,
+    pub(super) halves: [Half; 2],
+    pub(super) classifier: Classifier,
+    pub(super) handshake: Handshake,
+    /// Of the client's TCP segments, which XDP sees.
+    pub offload: Offload,
+    /// The VLAN tag that the kernel kept beside the last frame to the client, or zero. Hardware
+    /// may hide the same tag from XDP.
+    pub tag: u32,
+    /// Offset of the IP header in that frame.
+    pub down_ip_at: u32,
+    generation: u32,
+    pub(super) unreported_bytes: u32,
+    /// The client's MAC address, or zeros.
+    pub mac: [u8; 6],
+    pub(super) dscp: [u8; 2],
+    /// Whether both ends are in the home.
+    pub local: u8,
+    pub(super) forced_class: u8,
+    /// Whether the pace is the daemon's choice for this very flow.
+    pub(super) allowed: u8,
+    unused: u8,
+}
+
+impl Flow {
+    /// Whether the flow must be given its [`Allowance`] before the next packet.
+    #[inline(always)]
+    pub fn is_stale(&self, settings: &Settings) -> bool {
+        self.generation != settings.generation || self.first_seen_ns == 0
+    }
+
+    /// Takes on the daemon's allowance, or the defaults.
+    #[inline(never)]
+    pub fn refresh(&mut self, settings: &Settings, allowance: Option<&Allowance>) {
+        self.generation = settings.generation;
+        self.allowed = 0;
+        for index in 0..2 {
+            let granted = allowance.map_or(0, |allowance| allowance.pace[index]);
+            self.allowed |= u8::from(granted != 0) << index;
+            self.halves[index].pacer.pace = match granted {
+                0 if self.local != 0 => settings.local_pace,
+                0 => settings.default_pace[index],
+                pace => pace,
+            };
+        }
+        // The class outlasts the allowance, which ends when the flow goes quiet.
+        if let Some(allowance) = allowance {
+            self.forced_class = allowance.class as u8;
+        }
+    }
+
+    /// The class in force.
+    #[inline(always)]
+    pub fn class(&self, key: &FlowKey) -> Class {
+        match Class::from_code(self.forced_class) {
+            Some(class) => class,
+            None if key.protocol == TCP.into() => Class::Tcp,
+            None => self.classifier.class(),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_forced_real_time(&self) -> bool {
+        Class::from_code(self.forced_class).is_some_and(Class::is_real_time)
+    }
+
+    /// How data in `direction` is kept to its share.
+    #[inline(always)]
+    pub fn control(&self, class: Class, direction: Direction) -> Control {
+        let half = &self.halves[direction as usize];
+        // Video is limited only by name, when it crowds everything else out.
+        let named = self.allowed >> direction as u8 & 1 != 0;
+        if half.pacer.pace == UNLIMITED || class == Class::Game || (class == Class::Video && !named)
+        {
+            Control::None
+        } else if self.handshake.is_writable() && half.window.overdrawn == 0 {
+            Control::Window
+        } else {
+            Control::Queue
+        }
+    }
+
+    /// The half for the data in `direction`, and the other.
+    #[inline(always)]
+    pub(super) fn split(&mut self, direction: Direction) -> (&mut Half, &mut Half) {
+        let [up, down] = &mut self.halves;
+        match direction {
+            Direction::Up => (up, down),
+            Direction::Down => (down, up),
+        }
+    }
+
+    /// Whether a later acknowledgement has overtaken this held one, which is then of no use.
+    #[inline(always)]
+    pub fn has_superseded(&self, packet: &Packet, direction: Direction) -> bool {
+        let data = &self.halves[1 - direction as usize];
+        packet.is_tcp() && before(packet.tcp.ack, data.passed_ack)
+    }
+
+    /// Writes the flow's report, and starts the wait for the next.
+    #[inline(always)]
+    pub fn report(&mut self, key: &FlowKey, now: u64, report: &mut Report) {
+        (self.reported_ns, self.unreported_bytes) = (now, 0);
+        report.time_ns = now;
+        report.key = *key;
+        for (index, half) in self.halves.iter().enumerate() {
+            report.traffic[index] = Traffic {
+                bytes: half.meter.bytes as u32,
+                ack_bytes: half.ack_bytes,
+                granted: half.pacer.granted,
+                acked: half.pacer.acked,
+                throttled: half.pacer.throttled,
+            };
+            report.rtt[index] = half.rtt.measured;
+        }
+        let from_server = &self.halves[Direction::Down as usize].rtt;
+        (report.stamp, report.stamp_seen_us) = (from_server.stamp, from_server.stamp_seen_us);
+        report.mac = self.mac;
+        report.dscp = self.dscp;
+        report.class = self.class(key) as u8;
+        report.forced_class = self.forced_class;
+        report.local = self.local;
+        report.closed = self.handshake.is_closed().into();
+        report.unused = 0;
+    }
+
+    /// The totals of one direction.
+    pub fn meter(&self, direction: Direction) -> &Meter {
+        &self.halves[direction as usize].meter
+    }
+
+    /// The window that the sender of `direction` was last given, in bytes.
+    pub fn window(&self, direction: Direction) -> Option<u32> {
+        self.halves[direction as usize]
+            .window
+            .size()
+            .filter(|_| self.handshake.is_writable())
+    }
+
+    /// The unloaded and the usual round trip between the two ends, once sampled.
+    pub fn round_trip_us(&self) -> Option<(u32, u32)> {
+        let [up, down] = &self.halves;
+        let path = Path::through(&up.rtt, &down.rtt);
+        (up.rtt.measured.unloaded_us != 0).then_some((path.unloaded_us, path.usual_us))
+    }
+
+    /// When its last packet passed.
+    #[inline(always)]
+    pub fn last_seen_ns(&self) -> u64 {
+        self.halves[0]
+            .meter
+            .last_seen_ns
+            .max(self.halves[1].meter.last_seen_ns)
+    }
+
+    /// Whether it has been quiet for so long that its entry should go, from a table that
+    /// may be `crowded`.
+    pub fn has_expired(&self, key: &FlowKey, now: u64, crowded: bool) -> bool {
+        let seconds = if self.handshake.is_closed() || self.handshake.is_opening() {
+            5
+        } else if self.handshake.is_writable() && !crowded {
+            // Its scales cannot be learned again, and browsers keep connections for minutes.
+            1800
+        } else if key.protocol == UDP.into() && self.classifier.class() == Class::Other {
+            10
+        } else {
+            60
+        };
+        // An entry that the kernel has only just made has no time yet.
+        self.first_seen_ns != 0 && now.saturating_sub(self.last_seen_ns()) > seconds * SECOND
+    }
+}

@@ -1,0 +1,42 @@
+//! What the gateway does to one packet. The kernel programs, `fairlag analyze` and the simulator
+//! all run this code: parse a [`Packet`], find its [`Flow`], and carry out the [`Verdict`].
+//!
+//! Times are plain integers here, because these types are map layouts: `_ns` and `now` are
+//! nanoseconds of the monotonic clock, `_us` microseconds, and a pace is bytes per second.
+
+pub mod checksum;
+mod classify;
+mod decide;
+mod flow;
+mod handshake;
+mod maps;
+mod meter;
+mod pacer;
+mod packet;
+mod rtt;
+mod signature;
+mod window;
+
+pub use classify::Class;
+pub use decide::{Fate, Verdict, Work};
+pub use flow::{Control, Flow};
+pub use maps::{
+    Allowance, Counter, Direction, FlowKey, HeldFrame, MAX_HELD_FRAME, REPLAY_MARK, Report,
+    RttReport, Settings, Traffic, UNLIMITED,
+};
+pub use packet::{Merged, Packet};
+
+/// Whether sequence number or time stamp `a` comes before `b`.
+#[inline(always)]
+fn before(a: u32, b: u32) -> bool {
+    (a.wrapping_sub(b) as i32) < 0
+}
+
+/// The clock in microseconds. It wraps after 71 minutes, so only differences mean anything.
+#[inline(always)]
+fn micros(now: u64) -> u32 {
+    (now / 1000) as u32
+}
+
+const MILLISECOND: u64 = 1_000_000;
+const SECOND: u64 = 1_000_000_000;

@@ -1,0 +1,177 @@
+//! Samples the round trip from the gateway to one end of a TCP connection.
+//!
+//! A packet on its way to that end leaves a probe: a value that the end can only send back once
+//! the packet has reached it. A sample is therefore never too short, though it may be too long.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::before;
+use super::maps::RttReport;
+use super::packet::{ACK, FIN, Packet, SYN};
+
+/// Probes in flight at once, and so samples per round trip.
+const PROBES: usize = 4;
+
+/// Nothing needs samples more often than this.
+const MIN_SPACING_US: u32 = 2_000;
+
+/// Stands in until the first sample: a typical path on the internet.
+const ASSUMED_US: u32 = 40_000;
+
+/// An answer that took longer was not held up by the network.
+const MAX_SAMPLE_US: u32 = 5_000_000;
+
+/// Waits for the acknowledgement of data, or of a SYN.
+const DATA: u8 = 0;
+/// Waits for the echo of an acknowledgement's time stamp.
+const STAMP: u8 = 1;
+/// Waits for data beyond the old edge of the window: all there is without time stamps.
+const EDGE: u8 = 2;
+
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Probe {
+    value: u32,
+    sent_us: u32,
+}
+
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(super) struct Rtt {
+    pub(super) measured: RttReport,
+    probes: [Probe; PROBES],
+    last_probe_us: u32,
+    /// The end of the highest data sent that way.
+    sent: u32,
+    /// The latest time stamp sent that way, and when it first passed.
+    pub(super) stamp: u32,
+    pub(super) stamp_seen_us: u32,
+    /// Probes from `answered` up to `started` are in flight. All are of one `kind`.
+    started: u8,
+    answered: u8,
+    kind: u8,
+    has_sent: u8,
+}
+
+impl Rtt {
+    /// Notes a segment that leaves for the far end at `now_us`. It may have `opened` the window
+    /// beyond its old `edge`.
+    #[inline(never)]
+    pub(super) fn send(&mut self, packet: &Packet, now_us: u32, opened: bool, edge: u32) {
+        let tcp = &packet.tcp;
+        let new_stamp = tcp.has_stamps && tcp.stamp != self.stamp;
+        if new_stamp {
+            self.stamp = tcp.stamp;
+            self.stamp_seen_us = now_us | 1;
+        }
+        let length = packet.payload + u32::from(tcp.flags & (SYN | FIN) != 0);
+        if length > 0 {
+            let end = tcp.seq.wrapping_add(length);
+            if self.has_sent != 0 && !before(self.sent, end) {
+                // A retransmission: nobody can tell which copy gets acknowledged (Karn's rule).
+                self.answered = self.started;
+                return;
+            }
+            self.has_sent = 1;
+            self.sent = end;
+            self.start(DATA, end, now_us);
+        } else if new_stamp {
+            self.start(STAMP, tcp.stamp, now_us);
+        } else if opened && !tcp.has_stamps {
+            self.start(EDGE, edge.wrapping_add(1), now_us);
+        }
+    }
+
+    #[inline(never)]
+    fn start(&mut self, kind: u8, value: u32, now_us: u32) {
+        let in_flight = usize::from(self.started.wrapping_sub(self.answered));
+        let age = now_us.wrapping_sub(self.last_probe_us);
+        let spacing = (self.measured.usual_us / PROBES as u32).max(MIN_SPACING_US);
+        if in_flight > 0 && (age > MAX_SAMPLE_US || (kind == DATA && self.kind != DATA)) {
+            // Data is answered at once, so its probes displace the other kinds.
+            self.answered = self.started;
+        } else if in_flight >= PROBES || (in_flight > 0 && kind != self.kind) {
+            return;
+        } else if age < spacing && self.measured.samples > 0 {
+            return;
+        }
+        self.kind = kind;
+        self.last_probe_us = now_us;
+        self.probes[usize::from(self.started) % PROBES] = Probe {
+            value,
+            sent_us: now_us,
+        };
+        self.started = self.started.wrapping_add(1);
+    }
+
+    /// Notes a segment from the far end.
+    #[inline(never)]
+    pub(super) fn receive(&mut self, packet: &Packet, now_us: u32) {
+        let tcp = &packet.tcp;
+        if self.started == self.answered || tcp.flags & ACK == 0 {
+            return;
+        }
+        let reached = match self.kind {
+            DATA => tcp.ack,
+            STAMP if tcp.has_stamps => tcp.echo,
+            EDGE => tcp.seq.wrapping_add(packet.payload),
+            _ => return,
+        };
+        let mut sample = 0;
+        for _ in 0..PROBES {
+            let probe = self.probes[usize::from(self.answered) % PROBES];
+            if self.started == self.answered || before(reached, probe.value) {
+                break;
+            }
+            self.answered = self.answered.wrapping_add(1);
+            sample = now_us.wrapping_sub(probe.sent_us).max(1);
+        }
+        if (1..MAX_SAMPLE_US).contains(&sample) {
+            self.record(sample);
+        }
+    }
+
+    #[inline(never)]
+    fn record(&mut self, sample: u32) {
+        let rtt = &mut self.measured;
+        if rtt.unloaded_us == 0 {
+            (rtt.unloaded_us, rtt.usual_us) = (sample, sample);
+        }
+        rtt.unloaded_us = rtt.unloaded_us.min(sample);
+        // The usual round trip sizes the window's ceiling. It must follow a longer route or a
+        // jittery radio, but slowly and only so far: a ceiling that followed a queue would feed it.
+        let usual = rtt.usual_us;
+        rtt.usual_us = if sample > usual {
+            let risen = usual + (sample - usual).min(usual / 2 + 10_000) / 32;
+            risen.min(rtt.unloaded_us * 3 + 30_000)
+        } else {
+            usual - (usual - sample) / 8
+        };
+        rtt.latest_us = sample;
+        rtt.of_data = u16::from(self.kind == DATA);
+        rtt.samples = rtt.samples.wrapping_add(1);
+    }
+}
+
+/// The round trip between a flow's two ends.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Path {
+    pub(super) unloaded_us: u32,
+    pub(super) usual_us: u32,
+}
+
+impl Path {
+    #[inline(always)]
+    pub(super) fn through(server: &Rtt, client: &Rtt) -> Self {
+        let (server, client) = (&server.measured, &client.measured);
+        let assumed = if server.unloaded_us == 0 {
+            ASSUMED_US
+        } else {
+            0
+        };
+        Self {
+            unloaded_us: server.unloaded_us + client.unloaded_us + assumed,
+            usual_us: server.usual_us + client.usual_us + assumed,
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! Chooses the window that one end of a TCP connection is seen to advertise.
+//!
+//! The right edge advances at the flow's pace, between a floor and a ceiling near pace × round
+//! trip. Whatever that asks for, the window that leaves
+//! - is never above the receiver's own, so a real zero stays zero;
+//! - never moves the right edge left, unless the receiver does;
+//! - otherwise leaves room for two segments;
+//! - stays the same across duplicate acknowledgements.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::before;
+use super::pacer::Pacer;
+use super::packet::{Packet, SYN};
+use super::rtt::Path;
+
+/// Senders start, and start again after a pause, with this many segments (RFC 6928).
+const INITIAL_SEGMENTS: u32 = 10;
+
+/// Senders that start with more may fill the flow's share for this long.
+const FIRST_FLIGHT_US: u32 = 10_000;
+
+/// A sender that was quiet for this long beyond its round trip starts slowly again (RFC 5681).
+const IDLE_US: u32 = 200_000;
+
+/// The burst that a flow on a smooth path may save up for. It is also the queue that one flow
+/// can then cause.
+const MIN_DEPTH_US: u32 = 2_000;
+
+/// The same on a path that bunches its packets, as Wi-Fi and cable do.
+const MAX_DEPTH_US: u32 = 20_000;
+
+/// An acknowledgement that jumps, as after a loss, opens no more than this much of the share at
+/// once, or `MAX_STEP_SEGMENTS`: the sender would answer with one burst.
+const MAX_STEP_US: u32 = 20_000;
+const MAX_STEP_SEGMENTS: u32 = 16;
+
+/// An acknowledgement this far behind the last belongs to another connection.
+const MAX_REORDERING: u32 = 1 << 26;
+
+/// The sender's view of one receiver's window.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(super) struct Window {
+    /// The highest acknowledgement, and the furthest right edge, that left the gateway.
+    pub(super) ack: u32,
+    pub(super) edge: u32,
+    /// A model of the sender's congestion window in slow start, up to pace × round trip.
+    ramp: u32,
+    advanced_us: u32,
+    /// The last window field that left, and whether the gateway chose it.
+    field: u16,
+    lowered: u8,
+    pub(super) scale: u8,
+    started: u8,
+    /// An edge that the gateway did not choose is still ahead, so the window restrains nothing.
+    pub(super) overdrawn: u8,
+    unused: u16,
+}
+
+/// The terms of the calculation for one acknowledgement. Sizes are bytes of payload.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Terms {
+    pub(super) path: Path,
+    /// The largest payload, and the size on the link of a frame that carries it.
+    pub(super) mss: u32,
+    pub(super) frame: u32,
+    /// What it newly acknowledges, and what is left of the window behind that.
+    acked: u32,
+    room: u32,
+    floor: u64,
+    ceiling: u64,
+    wanted: u64,
+    /// What a sender in slow start sends in answer, whether or not the edge moves.
+    expected: u64,
+    slow_start: bool,
+    /// The result: the window field to send.
+    pub(super) field: u16,
+}
+
+impl Terms {
+    #[inline(always)]
+    fn payload(&self, link_bytes: u64) -> u64 {
+        (link_bytes * u64::from(self.mss))
+            .checked_div(self.frame.into())
+            .unwrap_or(0)
+    }
+
+    /// The payload that the flow's share carries in `micros`.
+    #[inline(always)]
+    fn share_of(&self, micros: u32, pacer: &Pacer) -> u64 {
+        self.payload(pacer.bytes_in(micros))
+    }
+
+    #[inline(always)]
+    pub(super) fn link_bytes(&self, payload: u32) -> u32 {
+        (u64::from(payload) * u64::from(self.frame))
+            .checked_div(self.mss.into())
+            .unwrap_or(0) as u32
+    }
+}
+
+impl Window {
+    /// Whether `ack` can belong to a sender that keeps to the window. Probes of a closed window
+    /// and a FIN may lie just beyond its edge.
+    #[inline(always)]
+    pub(super) fn is_obeyed(&self, ack: u32, mss: u32) -> bool {
+        let oldest = self.ack.wrapping_sub(MAX_REORDERING);
+        let newest = self.edge.wrapping_add(2 * mss);
+        self.started == 0 || ack.wrapping_sub(oldest) <= newest.wrapping_sub(oldest)
+    }
+
+    /// Bytes that the sender may have in flight.
+    pub(super) fn size(&self) -> Option<u32> {
+        (self.started != 0).then(|| self.room(self.ack))
+    }
+
+    #[inline(always)]
+    fn room(&self, ack: u32) -> u32 {
+        if before(ack, self.edge) {
+            self.edge.wrapping_sub(ack)
+        } else {
+            0
+        }
+    }
+
+    /// The window of a SYN is never scaled.
+    #[inline(always)]
+    fn shift(&self, packet: &Packet) -> u32 {
+        if packet.tcp.flags & SYN == 0 {
+            u32::from(self.scale & 0xf)
+        } else {
+            0
+        }
+    }
+
+    #[inline(always)]
+    fn begin(&mut self, ack: u32) {
+        if self.started == 0 {
+            (self.started, self.ack, self.edge) = (1, ack, ack);
+        }
+    }
+
+    /// Records what the sender will see.
+    #[inline(never)]
+    fn commit(&mut self, packet: &Packet, field: u16) {
+        let ack = packet.tcp.ack;
+        let edge = ack.wrapping_add(u32::from(field) << self.shift(packet));
+        if before(self.edge, edge) {
+            self.edge = edge;
+        }
+        if !before(ack, self.ack) {
+            self.ack = ack;
+            self.field = field;
+            self.lowered = u8::from(field < packet.tcp.window && packet.tcp.flags & SYN == 0);
+        }
+    }
+
+    /// Follows an acknowledgement that passes untouched.
+    #[inline(always)]
+    pub(super) fn follow(&mut self, packet: &Packet) {
+        self.begin(packet.tcp.ack);
+        self.commit(packet, packet.tcp.window);
+        self.overdrawn = 1;
+    }
+
+    /// Chooses the window of an acknowledgement, and puts it in `terms.field`. Gives the payload
+    /// that the sender is expected to send in answer, for which the caller charges `pacer`.
+    #[inline(always)]
+    pub(super) fn grant(
+        &mut self,
+        packet: &Packet,
+        now: u64,
+        terms: &mut Terms,
+        pacer: &mut Pacer,
+    ) -> u32 {
+        let ack = packet.tcp.ack;
+        self.begin(ack);
+        if ack == self.ack && self.lowered != 0 && packet.is_bare_ack() {
+            terms.field = self.field.min(packet.tcp.window);
+            return 0;
+        }
+        terms.room = self.room(ack);
+        terms.acked = ack.wrapping_sub(self.ack);
+        (terms.wanted, terms.expected) = (0, 0);
+        if !before(ack, self.ack) {
+            self.advance_ramp(now, terms, pacer);
+            self.bound(terms, pacer);
+            self.afford(now, terms, pacer);
+        }
+        self.settle(packet, terms)
+    }
+
+    /// Follows the sender's slow start.
+    #[inline(never)]
+    fn advance_ramp(&mut self, now: u64, terms: &mut Terms, pacer: &Pacer) {
+        let now_us = super::micros(now);
+        if now_us.wrapping_sub(self.advanced_us) > terms.path.usual_us + IDLE_US {
+            self.ramp = 0;
+        }
+        if terms.acked > 0 {
+            self.advanced_us = now_us;
+        }
+        let nominal = terms.share_of(terms.path.unloaded_us, pacer);
+        let ramp = u64::from(self.ramp.max(INITIAL_SEGMENTS * terms.mss)).min(nominal);
+        let growth = u64::from(terms.acked).min(nominal - ramp);
+        terms.floor = ramp + growth;
+        terms.slow_start = terms.floor < nominal - nominal / 8;
+        if terms.slow_start {
+            terms.expected = u64::from(terms.acked) + growth;
+        }
+    }
+
+    #[inline(never)]
+    fn bound(&mut self, terms: &mut Terms, pacer: &Pacer) {
+        terms.ceiling =
+            terms.share_of(terms.path.usual_us + MIN_DEPTH_US, pacer) + u64::from(2 * terms.mss);
+        if u64::from(terms.room) <= terms.ceiling {
+            self.overdrawn = 0;
+        }
+        self.ramp = terms.floor as u32;
+        if terms.slow_start {
+            // Far below its share, a sender doubles its flight each round trip. Room that it
+            // cannot use yet would let it send the last doubling in one burst.
+            let first_flight = terms.share_of(FIRST_FLIGHT_US, pacer).min(terms.ceiling);
+            terms.floor = terms.floor.max(first_flight);
+            terms.ceiling = terms.floor;
+        }
+    }
+
+    /// Picks the window between the bounds that the flow's credit pays for.
+    #[inline(never)]
+    fn afford(&mut self, now: u64, terms: &mut Terms, pacer: &mut Pacer) {
+        let jitter_us = terms.path.usual_us.saturating_sub(terms.path.unloaded_us);
+        let depth_us = (MIN_DEPTH_US + 2 * jitter_us).min(MAX_DEPTH_US);
+        let depth = (u64::from(depth_us) * 1000).max(pacer.time_for(3 * terms.frame));
+        let room = u64::from(terms.room);
+        let affordable = room + terms.payload(pacer.credit(now, depth));
+        if affordable < terms.ceiling && terms.acked >= terms.mss / 2 {
+            pacer.note_throttled();
+        }
+        terms.wanted = affordable.min(terms.ceiling).max(terms.floor);
+        self.limit_step(terms, pacer);
+    }
+
+    #[inline(never)]
+    fn limit_step(&mut self, terms: &mut Terms, pacer: &Pacer) {
+        let step = terms
+            .share_of(MAX_STEP_US, pacer)
+            .max((MAX_STEP_SEGMENTS * terms.mss).into());
+        let most = u64::from(terms.room) + step;
+        terms.wanted = terms.wanted.min(most);
+        terms.expected = terms.expected.min(step);
+        self.ramp = u64::from(self.ramp).min(most) as u32;
+    }
+
+    /// Applies the rules that hold whatever the pace wants.
+    #[inline(never)]
+    fn settle(&mut self, packet: &Packet, terms: &mut Terms) -> u32 {
+        // Rounding the wish down and the duties up keeps a coarse scale from running up a debt.
+        let shift = self.shift(packet);
+        let least = u64::from(terms.room.max(2 * terms.mss)) + (1 << shift) - 1;
+        terms.field = (terms.wanted.max(least) >> shift).min(packet.tcp.window.into()) as u16;
+        self.commit(packet, terms.field);
+        let opened = (u32::from(terms.field) << shift).saturating_sub(terms.room);
+        opened.max(terms.expected as u32)
+    }
+}

@@ -1,0 +1,138 @@
+//! `fairlag analyze`: classifies the flows of a capture with the gateway's own code.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use fairlag_common::gateway::Direction;
+use fairlag_engine::gateway::{AnalyzedFlow, Analyzer};
+use serde::Serialize;
+
+use super::capture::{self, Captured};
+use super::flows::{Identity, Totals, from_micros};
+use crate::config::Config;
+use crate::output::{self, Table, millis, or_dash};
+
+/// The arguments of `fairlag analyze`.
+#[derive(clap::Args)]
+pub(crate) struct AnalyzeArgs {
+    /// A pcap or pcapng file, or - for standard input
+    capture: PathBuf,
+    /// Apply the gateway's rules from this config file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Analysis {
+    flows: Vec<Row>,
+    unparsed_frames: u64,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Row {
+    #[serde(flatten)]
+    identity: Identity,
+    class: &'static str,
+    packets: u64,
+    bytes: u64,
+    duration_s: f64,
+    unloaded_rtt_ms: Option<f64>,
+    down: Totals,
+    up: Totals,
+}
+
+impl From<&AnalyzedFlow> for Row {
+    fn from(flow: &AnalyzedFlow) -> Self {
+        let [up, down] = Direction::BOTH.map(|direction| Totals::of(&flow.state, direction));
+        Self {
+            identity: (&flow.key).into(),
+            class: flow.class().name(),
+            packets: up.packets + down.packets,
+            bytes: up.bytes + down.bytes,
+            duration_s: flow.duration().as_secs_f64(),
+            unloaded_rtt_ms: flow
+                .state
+                .round_trip_us()
+                .map(|(unloaded, _)| from_micros(unloaded)),
+            down,
+            up,
+        }
+    }
+}
+
+/// `fairlag analyze`.
+pub(crate) fn analyze(args: &AnalyzeArgs) -> anyhow::Result<()> {
+    let mut analyzer = Analyzer::new(Config::load(args.config.as_deref())?.gateway.rules());
+    let add = |frame: Captured| {
+        analyzer.add(
+            frame.time,
+            frame.bytes,
+            frame.length,
+            frame.ip_at,
+            frame.is_ethernet,
+        );
+    };
+    let warning = if args.capture.as_os_str() == "-" {
+        capture::read(io::stdin(), add).context("cannot read standard input")?
+    } else {
+        (File::open(&args.capture).map_err(Into::into))
+            .and_then(|file| capture::read(file, add))
+            .with_context(|| format!("cannot read {}", args.capture.display()))?
+    };
+    let refused = analyzer.refused;
+    let overflow = (refused > 0)
+        .then(|| format!("{refused} packets of flows beyond the first million were left out"));
+    let mut analysis = Analysis {
+        flows: analyzer.flows().iter().map(Row::from).collect(),
+        unparsed_frames: analyzer.unparsed,
+        warnings: warning.into_iter().chain(overflow).collect(),
+    };
+    analysis
+        .flows
+        .sort_by_key(|row| std::cmp::Reverse(row.bytes));
+    for warning in &analysis.warnings {
+        let _ = writeln!(io::stderr(), "fairlag: warning: {warning}");
+    }
+    if args.json {
+        return Ok(output::json(&analysis)?);
+    }
+    let mut table = Table::default();
+    table.row(&[
+        &"PROTO",
+        &"CLIENT",
+        &"SERVER",
+        &"CLASS",
+        &"PACKETS",
+        &"BYTES",
+        &"DURATION",
+        &"RTT",
+    ]);
+    for row in &analysis.flows {
+        let Identity {
+            proto,
+            client,
+            server,
+        } = &row.identity;
+        let (duration, rtt) = (
+            format!("{:.1} s", row.duration_s),
+            or_dash(row.unloaded_rtt_ms.map(millis)),
+        );
+        table.row(&[
+            proto,
+            client,
+            server,
+            &row.class,
+            &row.packets,
+            &row.bytes,
+            &duration,
+            &rtt,
+        ]);
+    }
+    Ok(table.print()?)
+}

@@ -1,0 +1,317 @@
+//! The gateway's run loop: reports in, paces out, and held frames back on time.
+
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::bail;
+use fairlag_engine::Instant;
+use fairlag_engine::gateway::{Controller, HeldQueue};
+use fairlag_net::gateway::{Datapath, FlowTable, PortState, Ports};
+use fairlag_net::signals::{Signal, Signals};
+use fairlag_net::{clock, wait};
+use serde_json::Value;
+use tracing::{debug, info, warn};
+
+use super::settings::{GatewayArgs, Options};
+use super::{flows, status};
+use crate::control::{Control, Query};
+use crate::output::printable;
+
+/// Interfaces change in bursts of notices. One look after the burst serves them all.
+const SETTLE: Duration = Duration::from_millis(50);
+
+/// A woken controller lets a few reports gather before it ticks.
+const WAKE_DELAY: Duration = Duration::from_millis(2);
+
+/// How often ended flows leave the kernel's table.
+const SWEEP: Duration = Duration::from_secs(3);
+
+/// Items taken from a ring in one turn, so that a flood cannot keep the loop from its other work.
+const BATCH: usize = 8192;
+
+/// Everything that the run loop owns and the control socket reads.
+pub(super) struct Gateway {
+    pub(super) options: Options,
+    pub(super) ports: Ports,
+    pub(super) datapath: Datapath,
+    pub(super) controller: Controller,
+    pub(super) held: HeldQueue,
+    pub(super) started: Instant,
+    /// Entries in the kernel's table at the last sweep.
+    pub(super) table_size: Arc<AtomicUsize>,
+    pub(super) refused_allowances: u64,
+    pub(super) failed_releases: u64,
+    next_tick: Instant,
+    next_sync: Option<Instant>,
+    asleep: bool,
+}
+
+fn lock(gateway: &Mutex<Option<Gateway>>) -> MutexGuard<'_, Option<Gateway>> {
+    gateway.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// `fairlag gateway`.
+pub(crate) fn run(args: &GatewayArgs) -> anyhow::Result<()> {
+    let signals = args.daemon.start()?;
+    let options = args.options()?;
+    Control::check(&options.control)?;
+    let path = options.control.clone();
+    let shared = Arc::new(Mutex::new(Some(Gateway::start(
+        options,
+        args.daemon.verbose,
+    )?)));
+    let reader = Arc::clone(&shared);
+    let outcome = Control::serve(&path, move |query| answer(&reader, query))
+        .and_then(|_control| serve(&shared, args, &signals));
+    // The control threads keep the mutex alive, so the gateway is taken out of it to be dropped.
+    if let Some(gateway) = lock(&shared).take() {
+        gateway.stop();
+    }
+    outcome
+}
+
+fn serve(
+    shared: &Mutex<Option<Gateway>>,
+    args: &GatewayArgs,
+    signals: &Signals,
+) -> anyhow::Result<()> {
+    let Some((held, reports, changes)) = lock(shared).as_ref().map(|gateway| {
+        let Gateway {
+            datapath, ports, ..
+        } = gateway;
+        let own = |fd: std::os::fd::BorrowedFd| fd.try_clone_to_owned();
+        (
+            own(datapath.held_fd()),
+            own(datapath.reports_fd()),
+            own(ports.as_fd()),
+        )
+    }) else {
+        return Ok(());
+    };
+    let (held, reports, changes) = (held?, reports?, changes?);
+    let (mut deadline, mut asleep) = (Instant::ZERO, false);
+    loop {
+        let reports = asleep.then(|| reports.as_fd());
+        let sources = [
+            Some(signals.as_fd()),
+            Some(changes.as_fd()),
+            Some(held.as_fd()),
+            reports,
+        ];
+        let [signalled, changed, ..] = wait::readable(sources, Some(deadline))?;
+        let mut guard = lock(shared);
+        let Some(gateway) = guard.as_mut() else {
+            return Ok(());
+        };
+        match signalled.then(|| signals.take()).flatten() {
+            Some(Signal::Stop) => return Ok(()),
+            Some(Signal::Reload) => gateway.reload(args),
+            None => {}
+        }
+        if changed && gateway.ports.take_changes() {
+            gateway.next_sync.get_or_insert(clock::now() + SETTLE);
+        }
+        deadline = gateway.turn()?;
+        asleep = gateway.asleep;
+    }
+}
+
+fn answer(shared: &Mutex<Option<Gateway>>, query: Query) -> anyhow::Result<Value> {
+    let guard = lock(shared);
+    let Some(gateway) = guard.as_ref() else {
+        bail!("the gateway is stopping");
+    };
+    match query {
+        Query::Status => Ok(serde_json::to_value(status::collect(gateway))?),
+        Query::Flows => {
+            let (table, rates) = (
+                gateway.datapath.flows(),
+                gateway.controller.rates(clock::now()),
+            );
+            // Reading the table takes long enough to matter to held frames.
+            drop(guard);
+            Ok(serde_json::to_value(flows::collect(&table, &rates)?)?)
+        }
+        Query::Players => Ok(Value::Null),
+    }
+}
+
+impl Gateway {
+    fn start(options: Options, verbose: bool) -> anyhow::Result<Self> {
+        let datapath = Datapath::load(options.max_flows, verbose)?;
+        let now = clock::now();
+        let mut gateway = Self {
+            ports: Ports::new()?,
+            controller: Controller::new(options.policy.clone(), options.max_flows as usize, now),
+            held: HeldQueue::default(),
+            started: now,
+            table_size: sweep(datapath.flows(), options.max_flows)?,
+            refused_allowances: 0,
+            failed_releases: 0,
+            next_tick: now,
+            next_sync: None,
+            asleep: false,
+            datapath,
+            options,
+        };
+        // The first packet must find a lease, or its window is out before any limit.
+        gateway.tick(now)?;
+        let Options {
+            lan, hook, local, ..
+        } = &gateway.options;
+        gateway
+            .ports
+            .sync(&mut gateway.datapath, lan, *hook, local)?;
+        for (_, state) in gateway.ports.states() {
+            if let PortState::Failed(reason) = state {
+                bail!("{reason}");
+            }
+        }
+        gateway.log_ports(&[]);
+        gateway.tick(clock::now())?;
+        Ok(gateway)
+    }
+
+    /// Does what is due, and says when to come back.
+    fn turn(&mut self) -> anyhow::Result<Instant> {
+        for _ in 0..BATCH {
+            let Some(frame) = self.datapath.next_held() else {
+                break;
+            };
+            self.held.push(&frame);
+        }
+        let now = clock::now();
+        self.release(now);
+        if self.asleep || now >= self.next_tick {
+            let mut urgent = false;
+            for _ in 0..BATCH {
+                let Some(report) = self.datapath.next_report() else {
+                    break;
+                };
+                urgent |= self.controller.on_report(&report);
+            }
+            if urgent && std::mem::take(&mut self.asleep) {
+                self.next_tick = self.next_tick.min(now + WAKE_DELAY);
+            }
+        }
+        if now >= self.next_tick {
+            self.tick(clock::now())?;
+        }
+        if self.next_sync.take_if(|due| now >= *due).is_some() {
+            self.sync();
+        }
+        Ok([self.held.next_release(), self.next_sync]
+            .into_iter()
+            .flatten()
+            .fold(self.next_tick, Ord::min))
+    }
+
+    fn release(&mut self, until: Instant) {
+        while let Some(frame) = self.held.pop(until) {
+            if let Err(error) = self.datapath.release(&frame) {
+                self.failed_releases += 1;
+                debug!("{error}");
+            }
+        }
+    }
+
+    fn tick(&mut self, now: Instant) -> anyhow::Result<()> {
+        let plan = self.controller.tick(now);
+        self.refused_allowances += self.datapath.apply(&plan)?;
+        (self.next_tick, self.asleep) = (plan.next_tick, plan.settings.wake != 0);
+        self.datapath.flush_log();
+        Ok(())
+    }
+
+    fn sync(&mut self) {
+        let before = self.ports.states().to_vec();
+        let Options {
+            lan, hook, local, ..
+        } = &self.options;
+        if let Err(error) = self.ports.sync(&mut self.datapath, lan, *hook, local) {
+            warn!("{error}");
+        }
+        self.log_ports(&before);
+    }
+
+    fn log_ports(&self, before: &[(String, PortState)]) {
+        for (name, state) in self
+            .ports
+            .states()
+            .iter()
+            .filter(|port| !before.contains(port))
+        {
+            let line = printable(&format!("{name}: {}", status::describe(state)));
+            match state {
+                PortState::Missing => {
+                    let available = printable(&self.ports.available().join(", "));
+                    warn!("{line}; if that is a typo, give --lan one of: {available}");
+                }
+                PortState::Failed(_) => warn!("{line}"),
+                _ => info!("{line}"),
+            }
+        }
+    }
+
+    fn reload(&mut self, args: &GatewayArgs) {
+        let mut options = match args.options() {
+            Ok(options) => options,
+            Err(error) => {
+                return warn!(
+                    "keeping the old config: {}",
+                    printable(&format!("{error:#}"))
+                );
+            }
+        };
+        if (options.max_flows, &options.control) != (self.options.max_flows, &self.options.control)
+        {
+            warn!("max-flows and control change only with a restart");
+            (options.max_flows, options.control) =
+                (self.options.max_flows, self.options.control.clone());
+        }
+        self.controller
+            .reconfigure(options.policy.clone(), clock::now());
+        self.options = options;
+        self.sync();
+        self.next_tick = Instant::ZERO;
+        info!("reloaded the config");
+    }
+
+    /// Ends the lease, gives every held frame back, and only then detaches.
+    fn stop(mut self) {
+        let mut plan = self.controller.tick(clock::now());
+        (plan.settings.lease_ns, plan.settings.hold_lease_ns) = (0, 0);
+        let _ = self.datapath.apply(&plan);
+        // A program that read the old lease is still running, and a frame that was put back has
+        // yet to pass the program that clears its mark.
+        for _ in 0..2 {
+            while let Some(frame) = self.datapath.next_held() {
+                self.held.push(&frame);
+            }
+            self.release(Instant::from_nanos(u64::MAX));
+            thread::sleep(Duration::from_millis(5));
+        }
+        drop(self);
+        info!("detached");
+    }
+}
+
+/// Starts the thread that removes ended flows, and gives the count of those that remain.
+fn sweep(table: FlowTable, max_flows: u32) -> std::io::Result<Arc<AtomicUsize>> {
+    let size = Arc::new(AtomicUsize::new(0));
+    let written = Arc::clone(&size);
+    thread::Builder::new().name("sweep".into()).spawn(move || {
+        loop {
+            thread::sleep(SWEEP);
+            let crowded = written.load(Ordering::Relaxed) > max_flows as usize * 3 / 4;
+            match table.sweep(clock::now(), crowded) {
+                Ok(remaining) => written.store(remaining, Ordering::Relaxed),
+                Err(error) => warn!("{error}"),
+            }
+        }
+    })?;
+    Ok(size)
+}

@@ -1,0 +1,241 @@
+//! The gateway's flags and its section of the config file, merged into one set of options.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use fairlag_common::gateway::Class;
+use fairlag_engine::gateway::{Capacity, Mac, Policy, Ports, Prefix, Protocol, Rule};
+use fairlag_net::gateway::Hook;
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::ROLE;
+use crate::config::Parsed;
+use crate::daemon::DaemonArgs;
+use crate::usage;
+
+/// A busy home has a few thousand flows. An entry takes kernel memory only while it is in use.
+const DEFAULT_MAX_FLOWS: u32 = 65_536;
+
+/// The flags of `fairlag gateway`.
+#[derive(clap::Args)]
+pub(crate) struct GatewayArgs {
+    /// The interfaces that face the home
+    #[arg(long, value_name = "IFACE", num_args = 1..)]
+    lan: Vec<InterfaceName>,
+    /// What the link carries toward the home: 20mbit, a range such as 10mbit..80mbit, or auto
+    /// [default: auto]
+    #[arg(long, value_name = "RATE")]
+    down: Option<Capacity>,
+    /// What the link carries away from the home [default: auto]
+    #[arg(long, value_name = "RATE")]
+    up: Option<Capacity>,
+    /// Treat the LAN as one medium of this capacity, on which both directions and local traffic
+    /// take turns, as on Wi-Fi
+    #[arg(long, value_name = "RATE|auto")]
+    shared: Option<Capacity>,
+    /// Bytes that the link adds to each Ethernet frame, such as 4 on cable or 20 on VDSL with
+    /// PPPoE [default: 0]
+    #[arg(long, value_name = "BYTES")]
+    overhead: Option<u8>,
+    /// Where frames from the LAN are handled [default: auto]
+    #[arg(long, value_name = "auto|xdp|tc")]
+    hook: Option<Hook>,
+    /// Entries in the flow table; further flows pass untouched [default: 65536]
+    #[arg(long, value_name = "COUNT")]
+    max_flows: Option<MaxFlows>,
+    /// Do not give games and video the DSCP marks that select Wi-Fi's voice and video queues
+    #[arg(long)]
+    no_mark: bool,
+    #[command(flatten)]
+    pub(super) daemon: DaemonArgs,
+}
+
+/// The `[gateway]` section.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct GatewaySection {
+    lan: Vec<Parsed<InterfaceName>>,
+    down: Option<Parsed<Capacity>>,
+    up: Option<Parsed<Capacity>>,
+    shared: Option<Parsed<Capacity>>,
+    overhead: Option<u8>,
+    hook: Option<Parsed<Hook>>,
+    max_flows: Option<Parsed<MaxFlows>>,
+    mark: Option<bool>,
+    local: Vec<Parsed<Prefix>>,
+    rule: Vec<CheckedRule>,
+}
+
+impl GatewaySection {
+    pub(super) fn rules(&self) -> Vec<Rule> {
+        self.rule.iter().map(|rule| rule.0.clone()).collect()
+    }
+}
+
+/// What the gateway runs with.
+#[derive(Clone, PartialEq)]
+pub(super) struct Options {
+    pub(super) lan: Vec<String>,
+    pub(super) hook: Hook,
+    pub(super) max_flows: u32,
+    pub(super) local: Vec<IpNet>,
+    pub(super) control: PathBuf,
+    pub(super) policy: Policy,
+}
+
+impl GatewayArgs {
+    /// Reads the config file, and lets the flags win over it.
+    pub(super) fn options(&self) -> anyhow::Result<Options> {
+        fn pick<T: Clone>(flag: Option<T>, file: &Option<Parsed<T>>) -> Option<T> {
+            flag.or_else(|| file.clone().map(|parsed| parsed.0))
+        }
+        let config = self.daemon.config()?;
+        let file = &config.gateway;
+        let from_file = file
+            .lan
+            .iter()
+            .map(|name| &name.0)
+            .filter(|_| self.lan.is_empty());
+        let mut lan: Vec<String> = Vec::new();
+        for InterfaceName(name) in self.lan.iter().chain(from_file) {
+            if !lan.contains(name) {
+                lan.push(name.clone());
+            }
+        }
+        if lan.is_empty() {
+            return Err(usage::missing("lan", "the interface that faces the home").into());
+        }
+        Ok(Options {
+            lan,
+            hook: pick(self.hook, &file.hook).unwrap_or_default(),
+            max_flows: pick(self.max_flows, &file.max_flows).map_or(DEFAULT_MAX_FLOWS, |max| max.0),
+            local: file.local.iter().map(|Parsed(Prefix(net))| *net).collect(),
+            control: self.daemon.control_path(&config, ROLE),
+            policy: Policy {
+                down: pick(self.down, &file.down).unwrap_or_default(),
+                up: pick(self.up, &file.up).unwrap_or_default(),
+                shared: pick(self.shared, &file.shared),
+                overhead: self.overhead.or(file.overhead).unwrap_or(0),
+                mark: !self.no_mark && file.mark.unwrap_or(true),
+                rules: file.rules(),
+            },
+        })
+    }
+}
+
+/// A name that an interface could have. It need not exist yet.
+#[derive(Clone)]
+struct InterfaceName(String);
+
+impl FromStr for InterfaceName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let forbidden =
+            |c: char| c.is_whitespace() || c.is_control() || matches!(c, '/' | ':' | ',');
+        if text.is_empty() || text.len() > 127 || text.contains(forbidden) {
+            return Err(
+                "no interface can have this name: give each by itself, as `ip link` lists them",
+            );
+        }
+        Ok(Self(text.to_owned()))
+    }
+}
+
+#[derive(Clone, Copy)]
+struct MaxFlows(u32);
+
+impl FromStr for MaxFlows {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let count = text
+            .parse()
+            .ok()
+            .filter(|count| (1..=1 << 24).contains(count));
+        count
+            .map(Self)
+            .ok_or("the flow table holds from 1 to 16777216 entries")
+    }
+}
+
+#[derive(Clone)]
+struct ClassName(Class);
+
+impl FromStr for ClassName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let class = Class::ALL.into_iter().find(|class| class.name() == text);
+        class
+            .map(Self)
+            .ok_or("the class is game, video, bulk-udp, tcp or other")
+    }
+}
+
+#[derive(Clone)]
+struct Dscp(u8);
+
+impl FromStr for Dscp {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let value = match text.to_ascii_lowercase().as_bytes() {
+            b"ef" => Some(46),
+            b"le" => Some(1),
+            [b'c', b's', class @ b'0'..=b'7'] => Some((class - b'0') * 8),
+            [b'a', b'f', class @ b'1'..=b'4', drop @ b'1'..=b'3'] => {
+                Some((class - b'0') * 8 + (drop - b'0') * 2)
+            }
+            _ => text.parse().ok().filter(|&value| value < 64),
+        };
+        value
+            .map(Self)
+            .ok_or("a DSCP is a number from 0 to 63, or a name such as EF, CS4 or AF41")
+    }
+}
+
+/// One `[[gateway.rule]]`.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RuleSection {
+    class: Parsed<ClassName>,
+    address: Option<Parsed<Prefix>>,
+    mac: Option<Parsed<Mac>>,
+    port: Option<Parsed<Ports>>,
+    dscp: Option<Parsed<Dscp>>,
+    protocol: Option<Parsed<Protocol>>,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "RuleSection")]
+struct CheckedRule(Rule);
+
+impl TryFrom<RuleSection> for CheckedRule {
+    type Error = &'static str;
+
+    fn try_from(section: RuleSection) -> Result<Self, Self::Error> {
+        let rule = Rule {
+            class: section.class.0.0,
+            address: section.address.map(|parsed| parsed.0),
+            mac: section.mac.map(|parsed| parsed.0),
+            port: section.port.map(|parsed| parsed.0),
+            dscp: section.dscp.map(|parsed| parsed.0.0),
+            protocol: section.protocol.map(|parsed| parsed.0),
+        };
+        match rule {
+            Rule {
+                address: None,
+                mac: None,
+                port: None,
+                dscp: None,
+                protocol: None,
+                ..
+            } => Err(
+                "this rule would match every flow: give it an address, mac, port, dscp or protocol",
+            ),
+            rule => Ok(Self(rule)),
+        }
+    }
+}

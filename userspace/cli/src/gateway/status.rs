@@ -1,0 +1,231 @@
+//! The gateway's part of `fairlag status`: what the daemon says, and how it is printed.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use fairlag_common::gateway::{Counter, Direction};
+use fairlag_engine::gateway::LinkStatus;
+use fairlag_engine::{Instant, Rate};
+use fairlag_net::clock;
+use fairlag_net::gateway::{HookInUse, PortState};
+use serde::{Deserialize, Serialize};
+
+use super::ROLE;
+use super::run::Gateway;
+use crate::output::{self, Table, millis, or_dash};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Status {
+    role: String,
+    version: String,
+    uptime_s: u64,
+    interfaces: Vec<Interface>,
+    down: Link,
+    up: Link,
+    shared: Option<Link>,
+    flows: Flows,
+    counters: BTreeMap<String, u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Interface {
+    name: String,
+    /// `attached`, `covered`, `missing` or `failed`.
+    state: String,
+    /// `xdp` or `tc`, as `--hook` names them.
+    hook: Option<String>,
+    ingress: Option<String>,
+    egress: Option<String>,
+    detail: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Link {
+    capacity_bps: Option<Rate>,
+    reason: String,
+    moved_s_ago: u64,
+    real_time_bps: Rate,
+    elastic_bps: Rate,
+    limited_flows: usize,
+    queue_ms: Option<f64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Flows {
+    active: usize,
+    in_table: usize,
+    max: u32,
+}
+
+impl Link {
+    fn new(link: LinkStatus, now: Instant) -> Self {
+        Self {
+            capacity_bps: link.capacity,
+            reason: link.reason.to_string(),
+            moved_s_ago: (now - link.moved).as_secs(),
+            real_time_bps: link.real_time,
+            elastic_bps: link.elastic,
+            limited_flows: link.limited_flows,
+            queue_ms: link.queue.map(|queue| queue.as_micros() as f64 / 1e3),
+        }
+    }
+}
+
+/// What has become of a LAN interface, in words.
+pub(super) fn describe(state: &PortState) -> String {
+    match state {
+        PortState::Attached {
+            ingress,
+            egress,
+            fallback,
+        } => {
+            let why = fallback
+                .as_ref()
+                .map(|reason| format!(" (it {reason})"))
+                .unwrap_or_default();
+            format!("attached, ingress by {ingress}{why}, egress by {egress}")
+        }
+        PortState::Covered(other) => format!("covered by {other}, which sees the same traffic"),
+        PortState::Missing => "no such interface, waiting for it to appear".to_owned(),
+        PortState::Failed(reason) => format!("not attached: {reason}"),
+    }
+}
+
+fn interface((name, state): &(String, PortState)) -> Interface {
+    let (word, hooks) = match state {
+        PortState::Attached {
+            ingress, egress, ..
+        } => ("attached", Some((ingress, egress))),
+        PortState::Covered(_) => ("covered", None),
+        PortState::Missing => ("missing", None),
+        PortState::Failed(_) => ("failed", None),
+    };
+    Interface {
+        name: name.clone(),
+        state: word.to_owned(),
+        hook: hooks.map(|(ingress, _)| {
+            if *ingress == HookInUse::Xdp {
+                "xdp"
+            } else {
+                "tc"
+            }
+            .to_owned()
+        }),
+        ingress: hooks.map(|(ingress, _)| ingress.to_string()),
+        egress: hooks.map(|(_, egress)| egress.to_string()),
+        detail: describe(state),
+    }
+}
+
+pub(super) fn collect(gateway: &Gateway) -> Status {
+    let now = clock::now();
+    let Gateway {
+        controller,
+        datapath,
+        ..
+    } = gateway;
+    let counters = [
+        ("windows_rewritten", datapath.counter(Counter::Rewritten)),
+        ("acks_held", datapath.counter(Counter::Held)),
+        ("ecn_marked", datapath.counter(Counter::Marked)),
+        ("dropped", datapath.counter(Counter::Dropped)),
+        ("unparsed", datapath.counter(Counter::Unparsed)),
+        ("flow_table_full", datapath.counter(Counter::TableFull)),
+        (
+            "holds_refused",
+            datapath.counter(Counter::HoldRefused) + gateway.held.released_early(),
+        ),
+        ("releases_failed", gateway.failed_releases),
+        (
+            "reports_lost",
+            datapath.counter(Counter::ReportsLost) + controller.refused_reports(),
+        ),
+        ("allowances_refused", gateway.refused_allowances),
+    ];
+    let active = controller.active_flows();
+    Status {
+        role: ROLE.to_owned(),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        uptime_s: (now - gateway.started).as_secs(),
+        interfaces: gateway.ports.states().iter().map(interface).collect(),
+        down: Link::new(controller.link(Direction::Down), now),
+        up: Link::new(controller.link(Direction::Up), now),
+        shared: controller.shared().map(|link| Link::new(link, now)),
+        flows: Flows {
+            active,
+            in_table: gateway.table_size.load(Ordering::Relaxed).max(active),
+            max: gateway.options.max_flows,
+        },
+        counters: counters
+            .into_iter()
+            .map(|(name, count)| (name.to_owned(), count))
+            .collect(),
+    }
+}
+
+/// Prints the status of a gateway.
+pub(crate) fn print_status(status: &Status) -> anyhow::Result<()> {
+    let ago = |seconds| humantime::format_duration(Duration::from_secs(seconds));
+    output::line(&format!(
+        "gateway {}, up {}",
+        status.version,
+        ago(status.uptime_s)
+    ))?;
+    for interface in &status.interfaces {
+        output::line(&format!("{}: {}", interface.name, interface.detail))?;
+    }
+    let Flows {
+        active,
+        in_table,
+        max,
+    } = status.flows;
+    output::line(&format!(
+        "flows: {active} active, {in_table} of {max} in the table"
+    ))?;
+
+    let links = [
+        ("down", Some(&status.down)),
+        ("up", Some(&status.up)),
+        ("shared", status.shared.as_ref()),
+    ];
+    let links = links
+        .into_iter()
+        .filter_map(|(name, link)| Some((name, link?)));
+    let mut table = Table::default();
+    table.row(&[]);
+    table.row(&[
+        &"LINK",
+        &"CAPACITY",
+        &"REAL-TIME",
+        &"ELASTIC",
+        &"LIMITED",
+        &"QUEUE",
+    ]);
+    for (name, link) in links.clone() {
+        let (capacity, queue) = (
+            or_dash(link.capacity_bps),
+            or_dash(link.queue_ms.map(millis)),
+        );
+        table.row(&[
+            &name,
+            &capacity,
+            &link.real_time_bps,
+            &link.elastic_bps,
+            &link.limited_flows,
+            &queue,
+        ]);
+    }
+    table.row(&[]);
+    for (name, link) in links {
+        table.row(&[
+            &format!("{name}:"),
+            &format!("{} ({} ago)", link.reason, ago(link.moved_s_ago)),
+        ]);
+    }
+    table.row(&[]);
+    for (name, count) in &status.counters {
+        table.row(&[&name.replace('_', " "), count]);
+    }
+    Ok(table.print()?)
+}

@@ -1,0 +1,372 @@
+//! The controller: takes the flows' reports, and on each tick plans their paces.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fairlag_common::gateway::{Allowance, Direction, FlowKey, Report, Settings, UNLIMITED};
+
+use super::link::{Crossing, Link, LinkStatus};
+use super::millis;
+use super::policy::{Capacity, Policy};
+use super::rules::{self, Mac};
+use super::tracked::{FlowRates, Tracked};
+use crate::{Instant, Rate};
+
+/// The tick while any flow is near its share. It is a small part of most round trips.
+const BUSY_TICK: Duration = millis(10);
+/// With many flows the tick stretches by this much for each, which bounds the controller's load.
+const TICK_PER_FLOW: Duration = Duration::from_micros(50);
+/// The tick otherwise. It only has to renew the leases.
+const IDLE_TICK: Duration = millis(200);
+
+/// How long the kernel goes on alone, and how long it goes on handing frames to the daemon.
+const LEASE: Duration = millis(800);
+const HOLD_LEASE: Duration = millis(300);
+
+/// A flow that has not reported for this long takes no part in ticks.
+const DORMANT_AFTER: Duration = millis(1500);
+/// Dormant flows whose unloaded delays are remembered, and for how long.
+const MAX_DORMANT: usize = 2048;
+const FORGET_AFTER: Duration = Duration::from_secs(60);
+
+/// A pace is rewritten only when it changes by more than this part.
+const PACE_PRECISION: f64 = 0.005;
+
+/// What the daemon is to tell the kernel.
+#[derive(Debug)]
+pub struct Plan {
+    /// Allowances to write, or to remove. They go in before the settings.
+    pub allowances: Vec<(FlowKey, Option<Allowance>)>,
+    /// The new settings.
+    pub settings: Settings,
+    /// When to tick next. If `settings.wake` is set, a report that [`Controller::on_report`]
+    /// calls urgent brings the tick forward.
+    pub next_tick: Instant,
+}
+
+/// Shares each link's capacity among the flows that cross it.
+#[derive(Debug)]
+pub struct Controller {
+    policy: Policy,
+    /// The internet link, by direction.
+    links: [Link; 2],
+    air: Option<Link>,
+    /// What a byte to or from each station costs in bytes at the fastest station's rate.
+    airtime: BTreeMap<Mac, [f64; 2]>,
+    active: BTreeMap<FlowKey, Tracked>,
+    dormant: BTreeMap<FlowKey, Tracked>,
+    max_flows: usize,
+    refused_reports: u64,
+    ticked: Instant,
+    swept: Instant,
+    generation: u32,
+}
+
+impl Controller {
+    /// A controller that follows up to `max_flows` active flows.
+    pub fn new(policy: Policy, max_flows: usize, now: Instant) -> Self {
+        Self {
+            links: [Link::new(policy.up, now), Link::new(policy.down, now)],
+            air: policy.shared.map(|bounds| Link::new(bounds, now)),
+            policy,
+            airtime: BTreeMap::new(),
+            active: BTreeMap::new(),
+            dormant: BTreeMap::new(),
+            max_flows,
+            refused_reports: 0,
+            ticked: now,
+            swept: now,
+            generation: 0,
+        }
+    }
+
+    /// Takes on a new policy. Links whose bounds stay keep what they have learned.
+    pub fn reconfigure(&mut self, policy: Policy, now: Instant) {
+        let renew = |link: &mut Link, bounds: Capacity| {
+            if link.bounds != bounds {
+                *link = Link::new(bounds, now);
+            }
+        };
+        renew(&mut self.links[Direction::Up as usize], policy.up);
+        renew(&mut self.links[Direction::Down as usize], policy.down);
+        match (&mut self.air, policy.shared) {
+            (Some(air), Some(bounds)) => renew(air, bounds),
+            (air, bounds) => *air = bounds.map(|bounds| Link::new(bounds, now)),
+        }
+        self.policy = policy;
+    }
+
+    /// Takes the radio rates of the Wi-Fi stations, each indexed by direction.
+    pub fn set_stations(&mut self, stations: &[(Mac, [Rate; 2])]) {
+        let rates = stations.iter().flat_map(|(_, rates)| rates);
+        let fastest = rates.max().map_or(0.0, |rate| rate.bits() as f64);
+        let cost = |rate: Rate| {
+            if rate.bits() == 0 {
+                1.0
+            } else {
+                fastest / rate.bits() as f64
+            }
+        };
+        self.airtime = stations
+            .iter()
+            .map(|&(mac, rates)| (mac, rates.map(cost)))
+            .collect();
+    }
+
+    /// Takes a report, and tells whether it calls for a tick soon.
+    pub fn on_report(&mut self, report: &Report) -> bool {
+        let now = Instant::from_nanos(report.time_ns);
+        if !self.active.contains_key(&report.key) {
+            if self.active.len() >= self.max_flows {
+                self.refused_reports += 1;
+                return false;
+            }
+            let queued = self.links.iter().chain(&self.air).any(Link::has_queue);
+            let flow = self.dormant.remove(&report.key);
+            self.active.insert(
+                report.key,
+                flow.unwrap_or_else(|| Tracked::new(report, queued)),
+            );
+        }
+        let Some(flow) = self.active.get_mut(&report.key) else {
+            return false;
+        };
+        let old = flow.report;
+        let granted = flow.update(report);
+        flow.forced = rules::class_of(&self.policy.rules, &report.key, report.mac, report.dscp);
+
+        let eager = flow.is_hungry(Direction::Down, now);
+        let queues = self
+            .links
+            .each_ref()
+            .map(|link| link.queue.unwrap_or_default());
+        let testimony = flow.delay.testify(&old, report, eager, queues);
+        let (arrival, span) = (now + flow.rtt(), now - Instant::from_nanos(old.time_ns));
+        if !flow.is_local() {
+            for (index, link) in self.links.iter_mut().enumerate() {
+                link.hear(
+                    now,
+                    report.key.server,
+                    testimony.link[index],
+                    testimony.shortened[0],
+                );
+                link.forecast.book(arrival, span, granted[index]);
+            }
+        }
+        if let Some(air) = &mut self.air {
+            air.hear(
+                now,
+                report.key.client,
+                testimony.lan,
+                testimony.shortened[1],
+            );
+            let [up, down] = self.airtime.get(&Mac(report.mac)).unwrap_or(&[1.0; 2]);
+            air.forecast
+                .book(arrival, span, granted[0] * up + granted[1] * down);
+        }
+        let charged = !flow.is_local() || self.air.is_some();
+        charged && (flow.is_busy(now) || flow.is_misclassed())
+    }
+
+    /// Plans the paces until the next tick.
+    pub fn tick(&mut self, now: Instant) -> Plan {
+        let elapsed = now - std::mem::replace(&mut self.ticked, now);
+        let mut allowances = self.retire(now);
+        for direction in Direction::BOTH {
+            self.allot_link(direction, now, elapsed);
+        }
+        self.allot_air(now, elapsed);
+
+        let air_pace = self
+            .air
+            .as_ref()
+            .map_or(f64::INFINITY, |air| air.default_pace);
+        let default_pace = self
+            .links
+            .each_ref()
+            .map(|link| link.default_pace.min(air_pace));
+        let mut busy = false;
+        for (key, flow) in &mut self.active {
+            let defaults = if flow.is_local() {
+                [air_pace; 2]
+            } else {
+                default_pace
+            };
+            let wanted = allowance(flow, defaults, now);
+            if !is_close(wanted, flow.allowance) {
+                flow.allowance = wanted;
+                allowances.push((*key, wanted));
+            }
+            busy |= flow.is_busy(now) && (!flow.is_local() || self.air.is_some());
+        }
+
+        let stretched = TICK_PER_FLOW * self.active.len() as u32;
+        let tick = if busy {
+            stretched.clamp(BUSY_TICK, IDLE_TICK)
+        } else {
+            IDLE_TICK
+        };
+        let known = |link: &Link| link.estimator.is_known();
+        let guessing =
+            |link: &Link| u8::from(!known(link) && !self.air.as_ref().is_some_and(known));
+        self.generation = self.generation.wrapping_add(1);
+        let settings = Settings {
+            lease_ns: (now + LEASE).as_nanos(),
+            hold_lease_ns: (now + HOLD_LEASE).as_nanos(),
+            generation: self.generation,
+            newcomers: 0,
+            default_pace: default_pace.map(pace),
+            local_pace: pace(air_pace),
+            overhead: self.policy.overhead,
+            wake: (!busy).into(),
+            mark: self.policy.mark.into(),
+            guessing: guessing(&self.links[0]) | guessing(&self.links[1]) << 1,
+        };
+        Plan {
+            allowances,
+            settings,
+            next_tick: now + tick,
+        }
+    }
+
+    /// Sets quiet flows aside, and gives the allowances that end with that.
+    fn retire(&mut self, now: Instant) -> Vec<(FlowKey, Option<Allowance>)> {
+        let mut ended = Vec::new();
+        if now - self.swept < IDLE_TICK {
+            return ended;
+        }
+        self.swept = now;
+        self.dormant
+            .retain(|_, flow| now - flow.seen() < FORGET_AFTER);
+        for (key, mut flow) in self
+            .active
+            .extract_if(.., |_, flow| now - flow.seen() > DORMANT_AFTER)
+        {
+            if flow.allowance.take().is_some() {
+                ended.push((key, None));
+            }
+            if flow.has_round_trip() && flow.report.closed == 0 && self.dormant.len() < MAX_DORMANT
+            {
+                self.dormant.insert(key, flow);
+            }
+        }
+        ended
+    }
+
+    fn allot_link(&mut self, direction: Direction, now: Instant, elapsed: Duration) {
+        let index = direction as usize;
+        let crossings: Vec<Crossing> = (self.active.values().filter(|flow| !flow.is_local()))
+            .map(|flow| Crossing {
+                flow,
+                direction,
+                cost: 1.0,
+                bound: flow.usage[index].air_pace,
+            })
+            .collect();
+        let mut limits = self.links[index]
+            .allot(now, elapsed, &crossings)
+            .into_iter();
+        for flow in self.active.values_mut() {
+            let limit = if flow.is_local() { None } else { limits.next() };
+            flow.usage[index].link_pace = limit.unwrap_or(f64::INFINITY);
+        }
+        if std::mem::take(&mut self.links[index].estimator.rebase) {
+            self.links
+                .iter_mut()
+                .for_each(|link| link.witnesses.reset());
+            self.active
+                .values_mut()
+                .for_each(|flow| flow.delay.rebase(Direction::Up));
+        }
+    }
+
+    fn allot_air(&mut self, now: Instant, elapsed: Duration) {
+        let mut limits = Vec::new();
+        if let Some(air) = &mut self.air {
+            let crossings = self.active.values().flat_map(|flow| {
+                let costs = self.airtime.get(&Mac(flow.report.mac)).unwrap_or(&[1.0; 2]);
+                Direction::BOTH.map(|direction| {
+                    let index = direction as usize;
+                    Crossing {
+                        flow,
+                        direction,
+                        cost: costs[index],
+                        bound: flow.usage[index].link_pace,
+                    }
+                })
+            });
+            limits = air.allot(now, elapsed, &crossings.collect::<Vec<_>>());
+            if std::mem::take(&mut air.estimator.rebase) {
+                air.witnesses.reset();
+                self.active
+                    .values_mut()
+                    .for_each(|flow| flow.delay.rebase(Direction::Down));
+            }
+        }
+        let mut limits = limits.into_iter();
+        for usage in self.active.values_mut().flat_map(|flow| &mut flow.usage) {
+            usage.air_pace = limits.next().unwrap_or(f64::INFINITY);
+        }
+    }
+
+    /// The state of one direction of the internet link.
+    pub fn link(&self, direction: Direction) -> LinkStatus {
+        self.links[direction as usize].status()
+    }
+
+    /// The state of the shared medium, if there is one.
+    pub fn shared(&self) -> Option<LinkStatus> {
+        self.air.as_ref().map(Link::status)
+    }
+
+    /// The rates of the active flows.
+    pub fn rates(&self, now: Instant) -> BTreeMap<FlowKey, FlowRates> {
+        self.active
+            .iter()
+            .map(|(key, flow)| (*key, flow.rates(now)))
+            .collect()
+    }
+
+    /// How many flows are active.
+    pub fn active_flows(&self) -> usize {
+        self.active.len()
+    }
+
+    /// Reports that were ignored because too many flows were active.
+    pub fn refused_reports(&self) -> u64 {
+        self.refused_reports
+    }
+}
+
+/// A rate as the kernel takes it. Zero would mean "the default".
+fn pace(rate: f64) -> u32 {
+    if rate.is_finite() {
+        (rate as u32).max(1000)
+    } else {
+        UNLIMITED
+    }
+}
+
+/// The flow's entry in the kernel's table. Thin flows do well on the defaults, and have none.
+fn allowance(flow: &Tracked, defaults: [f64; 2], now: Instant) -> Option<Allowance> {
+    let pace = Direction::BOTH.map(|direction| {
+        let limit = flow.usage[direction as usize].pace();
+        let matters = !flow.is_elastic()
+            || flow.demand(direction, now) > limit.min(defaults[direction as usize]) / 16.0;
+        if limit.is_finite() && matters {
+            pace(limit)
+        } else {
+            0
+        }
+    });
+    let class = flow.forced.map_or(0, |class| class as u32);
+    (pace != [0; 2] || class != 0 || flow.is_misclassed()).then_some(Allowance { pace, class })
+}
+
+fn is_close(a: Option<Allowance>, b: Option<Allowance>) -> bool {
+    let (Some(a), Some(b)) = (a, b) else {
+        return a == b;
+    };
+    let close = |(a, b): (u32, u32)| f64::from(a.abs_diff(b)) <= f64::from(b) * PACE_PRECISION;
+    a.class == b.class && a.pace.into_iter().zip(b.pace).all(close)
+}

@@ -1,0 +1,262 @@
+//! One bottleneck: its capacity, its load, and the shares of the flows that cross it.
+
+use std::time::Duration;
+
+use fairlag_common::gateway::{Class, Direction};
+use fairlag_common::ip::Address;
+
+use super::capacity::{Estimator, Observation, Reason};
+use super::forecast::Forecast;
+use super::policy::Capacity;
+use super::queue::Witnesses;
+use super::share::{Claim, share};
+use super::tracked::Tracked;
+use super::{millis, to_rate};
+use crate::{Instant, Rate};
+
+/// The part of the capacity that elastic flows keep, however much looks real-time.
+const ELASTIC_FLOOR: f64 = 0.25;
+
+/// One direction of one flow, as a link sees it.
+#[derive(Clone, Copy)]
+pub(super) struct Crossing<'a> {
+    pub(super) flow: &'a Tracked,
+    pub(super) direction: Direction,
+    /// The bytes of capacity that each of its bytes takes: above one for a slow station.
+    pub(super) cost: f64,
+    /// The most that another bottleneck lets through.
+    pub(super) bound: f64,
+}
+
+/// The state of a link, for people to read.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct LinkStatus {
+    /// Its capacity, unless that is still unknown.
+    pub capacity: Option<Rate>,
+    /// Why the capacity last moved.
+    pub reason: Reason,
+    /// When it did.
+    pub moved: Instant,
+    /// The load of games and video.
+    pub real_time: Rate,
+    /// All other load.
+    pub elastic: Rate,
+    /// Flows that want more than their share.
+    pub limited_flows: usize,
+    /// The queueing delay, if any flow shows it.
+    pub queue: Option<Duration>,
+}
+
+/// The sums over all that crosses a link.
+#[derive(Clone, Copy, Debug, Default)]
+struct Load {
+    delivered: f64,
+    game: f64,
+    video: f64,
+    /// Bare acknowledgements and fragments: not real-time, but not to be slowed either.
+    unpaced: f64,
+    elastic: f64,
+    hungry: usize,
+    /// The elastic flows' round trips in seconds, each times its rate.
+    weighted_rtt: f64,
+}
+
+#[derive(Debug)]
+pub(super) struct Link {
+    pub(super) bounds: Capacity,
+    pub(super) estimator: Estimator,
+    pub(super) witnesses: Witnesses,
+    pub(super) forecast: Forecast,
+    /// Whether an unloaded round trip across it has fallen since the last tick.
+    shortened: bool,
+    pub(super) queue: Option<Duration>,
+    /// The pace of a flow from a device that has no other.
+    pub(super) default_pace: f64,
+    load: Load,
+}
+
+impl Link {
+    pub(super) fn new(bounds: Capacity, now: Instant) -> Self {
+        Self {
+            bounds,
+            estimator: Estimator::new(bounds, now),
+            witnesses: Witnesses::default(),
+            forecast: Forecast::new(now),
+            shortened: false,
+            queue: None,
+            default_pace: 0.0,
+            load: Load::default(),
+        }
+    }
+
+    /// Takes one flow's testimony.
+    pub(super) fn hear(
+        &mut self,
+        now: Instant,
+        witness: Address,
+        delay: Option<Duration>,
+        shortened: bool,
+    ) {
+        self.shortened |= shortened;
+        if let Some(delay) = delay {
+            self.witnesses
+                .hear(now, witness, delay, self.estimator.threshold());
+        }
+    }
+
+    pub(super) fn has_queue(&self) -> bool {
+        self.queue
+            .is_some_and(|queue| queue >= self.estimator.threshold() * 2)
+    }
+
+    /// Gives the limit of each crossing until the next tick: infinite if it is not limited.
+    pub(super) fn allot(
+        &mut self,
+        now: Instant,
+        elapsed: Duration,
+        crossings: &[Crossing],
+    ) -> Vec<f64> {
+        self.load = Load::of(crossings, now);
+        let budget = self.budget(now, elapsed, crossings);
+        let Load {
+            game,
+            video,
+            unpaced,
+            ..
+        } = self.load;
+        let capacity = self.estimator.capacity();
+        let floor = (capacity * ELASTIC_FLOOR).min(budget);
+        let mut limits = vec![f64::INFINITY; crossings.len()];
+
+        let mut elastic = claims(crossings, now, |flow| flow.is_elastic());
+        let spare = (budget - game - video - unpaced).max(floor);
+        self.default_pace = share(spare, &mut elastic);
+        let taken = |claim: &Claim| claim.demand.min(claim.limit);
+        let ongoing = elastic.iter().map(|claim| {
+            let Crossing {
+                flow,
+                direction,
+                cost,
+                ..
+            } = crossings[claim.index];
+            (
+                flow.rtt(),
+                (flow.usage[direction as usize].granted * cost * flow.presence(now))
+                    .min(claim.limit),
+            )
+        });
+        self.forecast
+            .advance(now, spare + (capacity - budget).max(0.0), ongoing);
+        for claim in &elastic {
+            let Crossing { flow, cost, .. } = crossings[claim.index];
+            limits[claim.index] = claim.limit * self.forecast.factor(now, flow.rtt()) / cost;
+        }
+
+        // Video gives way only when the link is too small for it, and for the elastic flows' floor.
+        let kept = elastic.iter().map(taken).sum::<f64>().min(floor);
+        let room =
+            (if kept > floor / 2.0 { budget } else { capacity } - game - unpaced - kept).max(floor);
+        if video > room && self.estimator.is_known() {
+            let mut streams = claims(crossings, now, |flow| flow.class() == Class::Video);
+            share(room, &mut streams);
+            for claim in streams.iter().filter(|claim| claim.demand >= claim.limit) {
+                limits[claim.index] = claim.limit / crossings[claim.index].cost;
+            }
+        }
+        limits
+    }
+
+    /// Updates the capacity, and gives the rate that may be handed out.
+    fn budget(&mut self, now: Instant, elapsed: Duration, crossings: &[Crossing]) -> f64 {
+        if let Some(witness) = self.estimator.sole_witness() {
+            let wronged = |crossing: &Crossing| {
+                let key = &crossing.flow.report.key;
+                ![key.server, key.client].contains(&witness)
+                    && crossing.flow.is_hungry(crossing.direction, now)
+                    && crossing.flow.rtt() * 4 + millis(100) > crossing.flow.age(now)
+            };
+            if self.witnesses.distrusts(witness, now) || crossings.iter().any(wronged) {
+                self.estimator.acquit(now);
+            }
+        }
+        let queue = self.witnesses.queue(now);
+        self.queue = queue.map(|queue| queue.delay);
+        let load = &self.load;
+        let seen = Observation {
+            delivered: load.delivered,
+            real_time: load.game + load.video,
+            queue,
+            shortened: std::mem::take(&mut self.shortened),
+            hungry: load.hungry > 0,
+            lag: Duration::from_secs_f64(load.weighted_rtt / load.elastic.max(1.0)),
+        };
+        self.estimator.update(now, elapsed, &seen)
+    }
+
+    pub(super) fn status(&self) -> LinkStatus {
+        let Self {
+            estimator, load, ..
+        } = self;
+        LinkStatus {
+            capacity: estimator.is_known().then(|| to_rate(estimator.capacity())),
+            reason: estimator.reason,
+            moved: estimator.moved,
+            real_time: to_rate(load.game + load.video),
+            elastic: to_rate(load.elastic + load.unpaced),
+            limited_flows: load.hungry,
+            queue: self.queue,
+        }
+    }
+}
+
+fn claims(crossings: &[Crossing], now: Instant, wanted: impl Fn(&Tracked) -> bool) -> Vec<Claim> {
+    let claim = |(index, crossing): (usize, &Crossing)| Claim {
+        device: crossing.flow.device(),
+        index,
+        demand: crossing
+            .flow
+            .demand(crossing.direction, now)
+            .min(crossing.bound)
+            * crossing.cost,
+        limit: 0.0,
+    };
+    crossings
+        .iter()
+        .enumerate()
+        .filter(|(_, crossing)| wanted(crossing.flow))
+        .map(claim)
+        .collect()
+}
+
+impl Load {
+    fn of(crossings: &[Crossing], now: Instant) -> Self {
+        let mut load = Self::default();
+        for &Crossing {
+            flow,
+            direction,
+            cost,
+            bound,
+        } in crossings
+        {
+            let usage = &flow.usage[direction as usize];
+            let weight = flow.presence(now) * cost;
+            let data = usage.data * weight;
+            load.delivered += usage.delivered * weight;
+            load.unpaced += usage.acks * weight;
+            match flow.class() {
+                Class::Game => load.game += data,
+                Class::Video => load.video += data,
+                _ if !flow.is_elastic() => load.unpaced += data,
+                _ => {
+                    load.elastic += data;
+                    load.weighted_rtt += data * flow.rtt().as_secs_f64();
+                    // A flow that another bottleneck holds back wants nothing of this one.
+                    let held_here = usage.pace() < bound * 0.99;
+                    load.hungry += usize::from(held_here && flow.is_hungry(direction, now));
+                }
+            }
+        }
+        load
+    }
+}

@@ -1,0 +1,239 @@
+//! What the controller knows of one flow: its rates, and how much more it wants.
+
+use std::time::Duration;
+
+use fairlag_common::gateway::{Allowance, Class, Direction, Report, Traffic};
+use fairlag_common::ip::{TCP, UDP, V4_MAPPED};
+
+use super::delay::Delay;
+use super::share::Device;
+use super::{millis, smooth, to_rate};
+use crate::{Instant, Rate};
+
+/// Stands in for the round trip of a flow that shows none.
+const ASSUMED_RTT: Duration = millis(50);
+
+/// A flow in slow start doubles each round trip. Claiming a little more keeps ahead of it.
+const GROWTH: f64 = 2.5;
+
+/// What a new connection is expected to bring at once: a TLS handshake's certificates.
+const FIRST_FLIGHT: f64 = 6000.0;
+
+/// A flow below this rate that its pace does not hold back needs no close attention.
+const BUSY_RATE: f64 = 25e3;
+
+/// The memory of the rate that follows a change of capacity.
+const QUICK: Duration = millis(30);
+/// The least memory of the rate that sizes shares.
+const STEADY: Duration = millis(60);
+/// The memory of real-time load: several video frames.
+const LOAD: Duration = millis(150);
+/// The memory of the rate that people read.
+const SHOWN: Duration = millis(700);
+
+/// One direction of a flow.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Usage {
+    /// Bytes that got through, as quickly as can be told.
+    pub(super) delivered: f64,
+    /// Data, without bare acknowledgements.
+    pub(super) data: f64,
+    pub(super) acks: f64,
+    pub(super) granted: f64,
+    shown: f64,
+    hungry_until: Instant,
+    /// The limits that the internet link and the shared medium set on the last tick.
+    pub(super) link_pace: f64,
+    pub(super) air_pace: f64,
+}
+
+impl Usage {
+    pub(super) fn pace(&self) -> f64 {
+        self.link_pace.min(self.air_pace)
+    }
+}
+
+/// A flow's rates, for people to read. Arrays are indexed by [`Direction`].
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FlowRates {
+    /// What it carries.
+    pub rate: [Rate; 2],
+    /// What it may carry, while it wants more.
+    pub share: [Option<Rate>; 2],
+}
+
+#[derive(Debug)]
+pub(super) struct Tracked {
+    pub(super) report: Report,
+    pub(super) usage: [Usage; 2],
+    pub(super) delay: Delay,
+    /// The class that a rule gives it.
+    pub(super) forced: Option<Class>,
+    /// What the kernel's table holds for it.
+    pub(super) allowance: Option<Allowance>,
+    born: Instant,
+}
+
+impl Tracked {
+    pub(super) fn new(report: &Report, into_queue: bool) -> Self {
+        let born = Instant::from_nanos(report.time_ns);
+        let unlimited = Usage {
+            link_pace: f64::INFINITY,
+            air_pace: f64::INFINITY,
+            ..Usage::default()
+        };
+        Self {
+            report: *report,
+            usage: [unlimited.clone(), unlimited],
+            delay: Delay::new(born, into_queue),
+            forced: None,
+            allowance: None,
+            born,
+        }
+    }
+
+    pub(super) fn seen(&self) -> Instant {
+        Instant::from_nanos(self.report.time_ns)
+    }
+
+    pub(super) fn age(&self, now: Instant) -> Duration {
+        now - self.born
+    }
+
+    pub(super) fn has_round_trip(&self) -> bool {
+        self.report.rtt[Direction::Up as usize].unloaded_us != 0
+    }
+
+    /// Whether the kernel has yet to learn what the rules say of it.
+    pub(super) fn is_misclassed(&self) -> bool {
+        self.forced != Class::from_code(self.report.forced_class)
+    }
+
+    /// Whether its share, or that of others, may have to change from one tick to the next.
+    pub(super) fn is_busy(&self, now: Instant) -> bool {
+        let busy =
+            |direction| self.is_hungry(direction, now) || self.demand(direction, now) > BUSY_RATE;
+        self.is_elastic() && Direction::BOTH.into_iter().any(busy)
+    }
+
+    pub(super) fn class(&self) -> Class {
+        self.forced
+            .or(Class::from_code(self.report.class))
+            .unwrap_or(Class::Other)
+    }
+
+    pub(super) fn is_local(&self) -> bool {
+        self.report.local != 0
+    }
+
+    /// Whether a pace can slow it. Fragments without ports pass whatever happens.
+    pub(super) fn is_elastic(&self) -> bool {
+        let key = &self.report.key;
+        let has_ports = [TCP, UDP].map(u32::from).contains(&key.protocol);
+        !(self.class().is_real_time()
+            || (has_ports && key.client_port == 0 && key.server_port == 0))
+    }
+
+    pub(super) fn device(&self) -> Device {
+        let Report { mac, key, .. } = self.report;
+        let by_address = mac == [0; 6] || key.client[..3] == [0, 0, V4_MAPPED];
+        Device {
+            mac,
+            address: by_address.then_some(key.client),
+        }
+    }
+
+    /// How long a change of pace takes to show.
+    pub(super) fn rtt(&self) -> Duration {
+        match self.report.rtt.map(|rtt| u64::from(rtt.unloaded_us)) {
+            [0, _] => ASSUMED_RTT,
+            [server, client] => Duration::from_micros(server + client),
+        }
+    }
+
+    /// Takes in the next report, and gives the bytes granted since the last, for each direction.
+    pub(super) fn update(&mut self, report: &Report) -> [f64; 2] {
+        let now = Instant::from_nanos(report.time_ns);
+        let elapsed = now - self.seen();
+        if elapsed.is_zero() {
+            return [0.0; 2];
+        }
+        let old = std::mem::replace(&mut self.report, *report);
+        let (rtt, is_tcp) = (self.rtt(), report.key.protocol == TCP.into());
+        let memory = if self.is_elastic() {
+            rtt.max(STEADY)
+        } else {
+            LOAD
+        };
+        Direction::BOTH.map(|direction| {
+            let (old, new) = (
+                old.traffic[direction as usize],
+                report.traffic[direction as usize],
+            );
+            // A total that went back belongs to a new entry in the kernel's table.
+            let added = |total: fn(Traffic) -> u32| {
+                f64::from((total(new).wrapping_sub(total(old)) as i32).max(0))
+            };
+            let rate = |total| added(total) / elapsed.as_secs_f64();
+            let (bytes, acks) = (rate(|t| t.bytes), rate(|t| t.ack_bytes));
+            let usage = &mut self.usage[direction as usize];
+            // What leaves for the internet has yet to cross the bottleneck.
+            let delivered = if is_tcp && direction == Direction::Up {
+                rate(|t| t.acked) + acks
+            } else {
+                bytes
+            };
+            smooth(&mut usage.delivered, delivered, elapsed, QUICK);
+            smooth(&mut usage.data, (bytes - acks).max(0.0), elapsed, memory);
+            smooth(&mut usage.acks, acks, elapsed, memory);
+            smooth(&mut usage.granted, rate(|t| t.granted), elapsed, memory);
+            smooth(&mut usage.shown, bytes, elapsed, SHOWN);
+            if new.throttled != old.throttled {
+                // A flow with a tiny share is heard from less often than once a round trip.
+                usage.hungry_until = now + (rtt + elapsed.min(millis(500))) * 3 / 2 + millis(40);
+            }
+            added(|t| t.granted)
+        })
+    }
+
+    /// The part of the averages that still holds, given how long the flow has been silent. It
+    /// reports after each few packets, so silence bounds its rate.
+    pub(super) fn presence(&self, now: Instant) -> f64 {
+        if self.report.closed != 0 {
+            return 0.0;
+        }
+        let rate: f64 = self.usage.iter().map(|usage| usage.data + usage.acks).sum();
+        let expected = (6000.0 / rate).min(0.3) + 0.02;
+        let silent = (now - self.seen()).as_secs_f64();
+        (expected / silent).min(1.0)
+    }
+
+    /// Whether its pace has held it back of late.
+    pub(super) fn is_hungry(&self, direction: Direction, now: Instant) -> bool {
+        now < self.usage[direction as usize].hungry_until && self.report.closed == 0
+    }
+
+    /// What it would take in the next round trip if it could.
+    pub(super) fn demand(&self, direction: Direction, now: Instant) -> f64 {
+        let usage = &self.usage[direction as usize];
+        let rtt = self.rtt();
+        let first_flight = FIRST_FLIGHT / rtt.max(millis(10)).as_secs_f64();
+        if self.is_hungry(direction, now) {
+            return GROWTH * usage.data.max(usage.granted) + first_flight;
+        }
+        let opening = self.report.key.protocol == TCP.into() && self.age(now) < rtt * 3 / 2;
+        usage.data * self.presence(now) + if opening { first_flight } else { 0.0 }
+    }
+
+    pub(super) fn rates(&self, now: Instant) -> FlowRates {
+        let fade = 1.0 - ((now - self.seen()).as_secs_f64() - 0.3).clamp(0.0, 1.0);
+        let usage = |direction: Direction| &self.usage[direction as usize];
+        FlowRates {
+            rate: Direction::BOTH.map(|direction| to_rate(usage(direction).shown * fade)),
+            share: Direction::BOTH.map(|direction| {
+                let pace = usage(direction).pace();
+                (self.is_hungry(direction, now) && pace.is_finite()).then(|| to_rate(pace))
+            }),
+        }
+    }
+}

@@ -1,0 +1,297 @@
+//! Attaches the programs to one interface, and takes off nothing but what is ours.
+//!
+//! XDP and TCX attachments are links, which the kernel removes when the process ends. A clsact
+//! filter outlives a daemon that was killed; its lease runs out, and the next daemon removes it.
+
+use std::fmt;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::str::FromStr;
+
+use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
+use aya::programs::xdp::XdpLink;
+use aya::programs::{LinkOrder, TcAttachType, XdpMode};
+use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
+
+use super::datapath::Datapath;
+use super::interfaces::Interface;
+use super::{GatewayError, errno, failed};
+use crate::netlink::Netlink;
+
+/// The tc programs, for interfaces with Ethernet headers and for those without.
+const INGRESS: [&str; 2] = ["fairlag_up", "fairlag_up_ip"];
+const EGRESS: [&str; 2] = ["fairlag_down", "fairlag_down_ip"];
+
+/// Filter priorities are tried up to this one. Those that other kinds of filter use are refused.
+const LAST_PRIORITY: u16 = 16;
+
+/// Where frames from the LAN are to be handled. Frames to the LAN are always handled in tc.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Hook {
+    /// Native XDP where it is to be had, else tc.
+    #[default]
+    Auto,
+    /// Native XDP, or failure.
+    Xdp,
+    /// tc.
+    Tc,
+}
+
+impl FromStr for Hook {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "auto" => Ok(Self::Auto),
+            "xdp" => Ok(Self::Xdp),
+            "tc" => Ok(Self::Tc),
+            _ => Err("the hook is auto, xdp or tc"),
+        }
+    }
+}
+
+/// How a program is attached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HookInUse {
+    /// In the driver.
+    Xdp,
+    /// By a TCX link, from Linux 6.6.
+    Tcx,
+    /// As a filter of a clsact qdisc.
+    Clsact,
+}
+
+impl fmt::Display for HookInUse {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Xdp => "xdp",
+            Self::Tcx => "tcx",
+            Self::Clsact => "clsact",
+        })
+    }
+}
+
+/// The programs on one interface. Dropping it detaches them.
+pub(super) struct Attachment {
+    pub(super) index: u32,
+    pub(super) ingress: HookInUse,
+    pub(super) egress: HookInUse,
+    /// Why `auto` did not choose XDP.
+    pub(super) fallback: Option<String>,
+    xdp: Option<XdpLink>,
+    filters: Vec<SchedClassifierLink>,
+    made_qdisc: bool,
+    _claim: UnixDatagram,
+}
+
+impl Attachment {
+    pub(super) fn new(
+        datapath: &mut Datapath,
+        netlink: &Netlink,
+        interface: &Interface,
+        hook: Hook,
+    ) -> Result<Self, GatewayError> {
+        let mut attachment = Self {
+            index: interface.index,
+            ingress: HookInUse::Xdp,
+            egress: HookInUse::Tcx,
+            fallback: None,
+            xdp: None,
+            filters: Vec::new(),
+            made_qdisc: false,
+            _claim: claim(interface)?,
+        };
+        // With the claim in hand, any filter of ours is one that a killed daemon left.
+        for (side, names) in [
+            (TcAttachType::Ingress, INGRESS),
+            (TcAttachType::Egress, EGRESS),
+        ] {
+            for name in names {
+                let _ = tc::qdisc_detach_program(&interface.name, side, name);
+            }
+        }
+        let flavour = usize::from(!interface.is_ethernet);
+        attachment.egress = attachment.attach_tc(
+            datapath,
+            netlink,
+            interface,
+            TcAttachType::Egress,
+            EGRESS[flavour],
+        )?;
+        if hook != Hook::Tc {
+            match attach_xdp(datapath, interface)? {
+                Ok(link) => attachment.xdp = Some(link),
+                Err(reason) if hook == Hook::Auto => attachment.fallback = Some(reason),
+                Err(reason) => {
+                    let name = &interface.name;
+                    return Err(GatewayError::Conflict(format!(
+                        "{name} {reason}: use --hook tc"
+                    )));
+                }
+            }
+        }
+        if attachment.xdp.is_none() {
+            attachment.ingress = attachment.attach_tc(
+                datapath,
+                netlink,
+                interface,
+                TcAttachType::Ingress,
+                INGRESS[flavour],
+            )?;
+        }
+        Ok(attachment)
+    }
+
+    /// Whether the filters are still there. Deleting a clsact qdisc takes them along.
+    pub(super) fn is_intact(&self, netlink: &Netlink) -> bool {
+        let ours = |side| {
+            filters(netlink, self.index, side)
+                .iter()
+                .any(|filter| format!("{filter:?}").contains("fairlag_"))
+        };
+        (self.egress != HookInUse::Clsact || ours(TcHandle::MIN_EGRESS))
+            && (self.ingress != HookInUse::Clsact || ours(TcHandle::MIN_INGRESS))
+    }
+
+    fn attach_tc(
+        &mut self,
+        datapath: &mut Datapath,
+        netlink: &Netlink,
+        interface: &Interface,
+        side: TcAttachType,
+        program: &str,
+    ) -> Result<HookInUse, GatewayError> {
+        let name = &interface.name;
+        let program = datapath.classifier(program)?;
+        let mut attach = |options| {
+            let id = program.attach_with_options(name, side, options)?;
+            program.take_link(id)
+        };
+        // First in line, because a program ahead may end the chain. Ours never does.
+        match attach(TcAttachOptions::TcxOrder(LinkOrder::first())) {
+            Ok(link) => {
+                self.filters.push(link);
+                return Ok(HookInUse::Tcx);
+            }
+            // A kernel without TCX.
+            Err(error) if errno(&error) == Some(libc::EINVAL) => {}
+            Err(error) => return Err(failed(format!("attach to {name}"))(error)),
+        }
+
+        match ingress_qdisc(netlink, interface.index).as_deref() {
+            Some("clsact") => {}
+            Some(kind) => {
+                return Err(GatewayError::Conflict(format!(
+                    "{name} has an {kind} qdisc, beside which this kernel cannot run fairlag: \
+                     move its filters to a clsact qdisc, or use Linux 6.6"
+                )));
+            }
+            None => {
+                tc::qdisc_add_clsact(name)
+                    .map_err(failed(format!("add a clsact qdisc to {name}")))?;
+                self.made_qdisc = true;
+            }
+        }
+        let mut at = |priority| {
+            attach(TcAttachOptions::Netlink(NlOptions {
+                priority,
+                ..Default::default()
+            }))
+        };
+        let outcome =
+            (2..=LAST_PRIORITY).fold(at(1), |outcome, priority| outcome.or_else(|_| at(priority)));
+        self.filters
+            .push(outcome.map_err(failed(format!("add a filter to {name}")))?);
+        Ok(HookInUse::Clsact)
+    }
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        self.filters.clear();
+        if let (true, Ok(netlink)) = (self.made_qdisc, Netlink::route())
+            && ingress_qdisc(&netlink, self.index).as_deref() == Some("clsact")
+            && filters(&netlink, self.index, TcHandle::MIN_INGRESS).is_empty()
+            && filters(&netlink, self.index, TcHandle::MIN_EGRESS).is_empty()
+        {
+            let request = tc_message(self.index, TcHandle::CLSACT);
+            let _ = netlink.request(Message::DelQueueDiscipline(request), 0);
+        }
+    }
+}
+
+/// Makes sure that one gateway runs on the interface. An abstract socket's name belongs to the
+/// network namespace, and is free again however its owner ends.
+fn claim(interface: &Interface) -> Result<UnixDatagram, GatewayError> {
+    SocketAddr::from_abstract_name(format!("fairlag/gateway/{}", interface.index))
+        .and_then(|name| UnixDatagram::bind_addr(&name))
+        .map_err(|error| match error.raw_os_error() {
+            Some(libc::EADDRINUSE) => GatewayError::Conflict(format!(
+                "another fairlag gateway runs on {}: stop it first",
+                interface.name
+            )),
+            _ => failed("claim the interface")(error),
+        })
+}
+
+/// The inner error says what keeps the interface from native XDP. Generic XDP is never used: it
+/// turns GRO off, and is slower than tc.
+fn attach_xdp(
+    datapath: &mut Datapath,
+    interface: &Interface,
+) -> Result<Result<XdpLink, String>, GatewayError> {
+    if !interface.is_ethernet {
+        return Ok(Err("has no Ethernet headers for XDP".into()));
+    }
+    if let Some(id) = interface.xdp_program {
+        return Ok(Err(format!("already has another XDP program (id {id})")));
+    }
+    let program = datapath.xdp()?;
+    let attached = program.attach_to_if_index(interface.index, XdpMode::Driver);
+    Ok(attached
+        .and_then(|id| program.take_link(id))
+        .map_err(|error| match errno(&error) {
+            Some(libc::EOPNOTSUPP) => "has no native XDP".into(),
+            Some(libc::ERANGE) => "has an MTU too large for XDP".into(),
+            _ => format!("refuses XDP ({})", failed("attach")(error)),
+        }))
+}
+
+fn tc_message(index: u32, parent: TcHandle) -> TcMessage {
+    let mut message = TcMessage::with_index(index as i32);
+    message.header.parent = parent;
+    message
+}
+
+/// The kind of the qdisc in the place that `ingress` and `clsact` share.
+fn ingress_qdisc(netlink: &Netlink, index: u32) -> Option<String> {
+    let qdiscs = netlink
+        .dump(Message::GetQueueDiscipline(TcMessage::default()))
+        .ok()?;
+    let attributes = qdiscs.into_iter().find_map(|message| match message {
+        Message::NewQueueDiscipline(qdisc)
+            if qdisc.header.index == index as i32 && qdisc.header.parent == TcHandle::CLSACT =>
+        {
+            Some(qdisc.attributes)
+        }
+        _ => None,
+    })?;
+    attributes
+        .into_iter()
+        .find_map(|attribute| match attribute {
+            TcAttribute::Kind(kind) => Some(kind),
+            _ => None,
+        })
+}
+
+fn filters(netlink: &Netlink, index: u32, side: u16) -> Vec<Message> {
+    let parent = TcHandle {
+        major: TcHandle::CLSACT.major,
+        minor: side,
+    };
+    netlink
+        .dump(Message::GetTrafficFilter(tc_message(index, parent)))
+        .unwrap_or_default()
+}

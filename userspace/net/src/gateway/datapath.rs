@@ -1,0 +1,241 @@
+//! Loads the gateway's programs, and reads and writes their maps.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use aya::maps::lpm_trie::{Key, LpmTrie};
+use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray, RingBuf};
+use aya::programs::{ProgramError, SchedClassifier, Xdp};
+use aya::{Ebpf, EbpfLoader, Pod};
+use aya_log::EbpfLogger;
+use fairlag_common::gateway::{Allowance, Counter, FlowKey, HeldFrame, Report, Settings};
+use fairlag_common::ip::{Address, address};
+use fairlag_engine::gateway::Plan;
+use ipnet::IpNet;
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::flow_table::FlowTable;
+use super::{GatewayError, failed, replay};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/gateway.o");
+
+/// Prefixes and addresses that count as the home. A large router has a few hundred.
+const MAX_LOCAL_PREFIXES: u32 = 4096;
+
+/// Lets a map layout pass through aya.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub(super) struct Plain<T>(pub(super) T);
+
+// SAFETY: the bounds say that `T` has no padding and that any bytes are a valid `T`.
+unsafe impl<T: Copy + FromBytes + IntoBytes + 'static> Pod for Plain<T> {}
+
+/// The loaded programs and their maps. Needs Linux 5.15.
+pub struct Datapath {
+    ebpf: Ebpf,
+    settings: Array<MapData, Plain<Settings>>,
+    allowances: HashMap<MapData, Plain<FlowKey>, Plain<Allowance>>,
+    local: LpmTrie<MapData, Address, u8>,
+    counters: PerCpuArray<MapData, u64>,
+    reports: RingBuf<MapData>,
+    held: RingBuf<MapData>,
+    log: EbpfLogger<KernelLog>,
+    flows: FlowTable,
+}
+
+/// Passes the programs' diagnostics on under our own name.
+struct KernelLog;
+
+impl log::Log for KernelLog {
+    fn enabled(&self, _: &log::Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record) {
+        tracing::debug!("kernel: {}", record.args());
+    }
+
+    fn flush(&self) {}
+}
+
+fn take<M: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<M, GatewayError> {
+    let map = ebpf.take_map(name).ok_or(MapError::InvalidName {
+        name: name.to_owned(),
+    });
+    map.and_then(M::try_from)
+        .map_err(failed(format!("open the map {name}")))
+}
+
+impl Datapath {
+    /// Makes the maps, for up to `max_flows` flows. With `verbose` the programs log diagnostics.
+    pub fn load(max_flows: u32, verbose: bool) -> Result<Self, GatewayError> {
+        let level = if verbose { log::Level::Debug as u8 } else { 0 };
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .override_global(aya_log::LEVEL, &level, true)
+            .map_max_entries("FLOWS", max_flows)
+            .map_max_entries("ALLOWANCES", max_flows)
+            .map_max_entries("LOCAL", MAX_LOCAL_PREFIXES)
+            .load(OBJECT)
+            .map_err(failed("load the eBPF programs"))?;
+        let flows: HashMap<_, _, _> = take(&mut ebpf, "FLOWS")?;
+        let mut datapath = Self {
+            settings: take(&mut ebpf, "SETTINGS")?,
+            allowances: take(&mut ebpf, "ALLOWANCES")?,
+            local: take(&mut ebpf, "LOCAL")?,
+            counters: take(&mut ebpf, "COUNTERS")?,
+            reports: take(&mut ebpf, "REPORTS")?,
+            held: take(&mut ebpf, "HELD")?,
+            log: EbpfLogger::init_with_logger(&mut ebpf, KernelLog)
+                .map_err(failed("open the kernel's log"))?,
+            flows: FlowTable::new(flows),
+            ebpf,
+        };
+        datapath.classifier(replay::PROGRAM)?;
+        Ok(datapath)
+    }
+
+    /// The tc program of this name. Programs are verified only when they are first needed.
+    pub(super) fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier, GatewayError> {
+        self.program(name, SchedClassifier::load)
+    }
+
+    pub(super) fn xdp(&mut self) -> Result<&mut Xdp, GatewayError> {
+        self.program("fairlag_xdp", Xdp::load)
+    }
+
+    fn program<'a, P>(
+        &'a mut self,
+        name: &str,
+        load: fn(&mut P) -> Result<(), ProgramError>,
+    ) -> Result<&'a mut P, GatewayError>
+    where
+        &'a mut P: TryFrom<&'a mut aya::programs::Program, Error = ProgramError>,
+    {
+        let program = self
+            .ebpf
+            .program_mut(name)
+            .ok_or(ProgramError::UnexpectedProgramType);
+        let loaded = program
+            .and_then(<&mut P>::try_from)
+            .and_then(|program| match load(program) {
+                Ok(()) | Err(ProgramError::AlreadyLoaded) => Ok(program),
+                Err(error) => Err(error),
+            });
+        loaded.map_err(failed(format!(
+            "load the eBPF program {name}, which needs Linux 5.15"
+        )))
+    }
+
+    /// The kernel's id of the program of this name, for tools that run or inspect it.
+    pub fn program_id(&mut self, name: &str) -> Result<u32, GatewayError> {
+        let info = if name == "fairlag_xdp" {
+            self.xdp()?.info()
+        } else {
+            self.classifier(name)?.info()
+        };
+        info.map(|info| info.id())
+            .map_err(failed("identify an eBPF program"))
+    }
+
+    /// Carries out a plan. Gives the number of allowances that found no room.
+    pub fn apply(&mut self, plan: &Plan) -> Result<u64, GatewayError> {
+        let mut refused = 0;
+        for &(key, allowance) in &plan.allowances {
+            match allowance {
+                Some(allowance) => {
+                    refused += u64::from(
+                        self.allowances
+                            .insert(Plain(key), Plain(allowance), 0)
+                            .is_err(),
+                    );
+                }
+                // It is missing if it was refused.
+                None => drop(self.allowances.remove(&Plain(key))),
+            }
+        }
+        self.settings
+            .set(0, Plain(plan.settings), 0)
+            .map_err(failed("renew the lease"))?;
+        Ok(refused)
+    }
+
+    /// Says which addresses are in the home. It holds for flows that start from now on.
+    pub fn set_local(&mut self, prefixes: &[IpNet]) -> Result<(), GatewayError> {
+        let entry = |net: &IpNet| {
+            (
+                u32::from(128 - net.max_prefix_len() + net.prefix_len()),
+                address(net.network()),
+            )
+        };
+        let mut wanted: Vec<(u32, Address)> = prefixes.iter().map(entry).collect();
+        wanted.sort_unstable();
+        let stale: Vec<Key<Address>> = (self.local.keys().flatten())
+            .filter(|key| {
+                wanted
+                    .binary_search(&(key.prefix_len(), key.data()))
+                    .is_err()
+            })
+            .collect();
+        for key in stale {
+            self.local
+                .remove(&key)
+                .map_err(failed("forget a local prefix"))?;
+        }
+        for (length, address) in wanted {
+            let action = || format!("keep more than {MAX_LOCAL_PREFIXES} local prefixes");
+            self.local
+                .insert(&Key::new(length, address), 1, 0)
+                .map_err(|error| failed(action())(error))?;
+        }
+        Ok(())
+    }
+
+    /// The next report that waits.
+    pub fn next_report(&mut self) -> Option<Report> {
+        Report::read_from_bytes(&self.reports.next()?).ok()
+    }
+
+    /// The next frame that the programs have handed over.
+    pub fn next_held(&mut self) -> Option<HeldFrame> {
+        HeldFrame::read_from_bytes(&self.held.next()?).ok()
+    }
+
+    /// Puts a held frame back where it was taken. Fails if its interface has gone.
+    pub fn release(&mut self, frame: &HeldFrame) -> Result<(), GatewayError> {
+        let program = self
+            .ebpf
+            .program(replay::PROGRAM)
+            .and_then(|program| program.try_into().ok());
+        let program = program.ok_or_else(|| std::io::ErrorKind::NotFound.into());
+        program
+            .and_then(|program| replay::run(program, frame))
+            .map_err(failed("release a held frame"))
+    }
+
+    /// Logs the programs' diagnostics.
+    pub fn flush_log(&mut self) {
+        self.log.flush();
+    }
+
+    /// Readable when a report waits, while the settings ask to be woken.
+    pub fn reports_fd(&self) -> BorrowedFd<'_> {
+        self.reports.as_fd()
+    }
+
+    /// Readable when a held frame waits.
+    pub fn held_fd(&self) -> BorrowedFd<'_> {
+        self.held.as_fd()
+    }
+
+    /// One of the programs' counters, summed over the CPUs.
+    pub fn counter(&self, counter: Counter) -> u64 {
+        self.counters
+            .get(&(counter as u32), 0)
+            .map_or(0, |values| values.iter().sum())
+    }
+
+    /// A handle on the flow table, for use on any thread.
+    pub fn flows(&self) -> FlowTable {
+        self.flows.clone()
+    }
+}

@@ -1,0 +1,165 @@
+//! Keeps the programs on the LAN interfaces, as those come and go.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use ipnet::IpNet;
+
+use super::attach::{Attachment, Hook, HookInUse};
+use super::datapath::Datapath;
+use super::interfaces::{self, Interface};
+use super::{GatewayError, failed};
+use crate::netlink::{Changes, Netlink};
+
+/// How the gateway stands with one of the interfaces that it was given.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PortState {
+    /// The programs run on it.
+    Attached {
+        /// For frames from the LAN.
+        ingress: HookInUse,
+        /// For frames to the LAN.
+        egress: HookInUse,
+        /// Why `auto` did not choose XDP.
+        fallback: Option<String>,
+    },
+    /// Its traffic passes this other LAN interface, and must not be counted twice.
+    Covered(String),
+    /// It does not exist yet.
+    Missing,
+    /// The programs could not be attached, for this reason. The next change brings a new attempt.
+    Failed(String),
+}
+
+/// The LAN interfaces. Dropping this detaches the programs.
+pub struct Ports {
+    netlink: Netlink,
+    changes: Changes,
+    attachments: Vec<(Hook, Attachment)>,
+    states: Vec<(String, PortState)>,
+}
+
+impl Ports {
+    /// Starts to watch the host's interfaces, filters and routes.
+    pub fn new() -> Result<Self, GatewayError> {
+        let groups = [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_TC,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV6_ROUTE,
+        ];
+        Ok(Self {
+            netlink: Netlink::route().map_err(failed("open a netlink socket"))?,
+            changes: Changes::subscribe(&groups).map_err(failed("watch the interfaces"))?,
+            attachments: Vec::new(),
+            states: Vec::new(),
+        })
+    }
+
+    /// Tells whether anything has changed since the last call, and [`Self::sync`] is due.
+    pub fn take_changes(&self) -> bool {
+        self.changes.take()
+    }
+
+    /// Each LAN interface, as of the last sync.
+    pub fn states(&self) -> &[(String, PortState)] {
+        &self.states
+    }
+
+    /// The names of the host's interfaces.
+    pub fn available(&self) -> Vec<String> {
+        let interfaces = interfaces::list(&self.netlink).unwrap_or_default();
+        interfaces
+            .into_iter()
+            .map(|interface| interface.name)
+            .collect()
+    }
+
+    /// Attaches to those of `names` that exist, detaches from all others, and tells the programs
+    /// which addresses are in the home: those behind these interfaces, the host's own, and `local`.
+    pub fn sync(
+        &mut self,
+        datapath: &mut Datapath,
+        names: &[String],
+        hook: Hook,
+        local: &[IpNet],
+    ) -> Result<(), GatewayError> {
+        let all = interfaces::list(&self.netlink).map_err(failed("list the interfaces"))?;
+        let find = |name: &String| all.iter().find(|interface| interface.is_named(name));
+        let lan: Vec<&Interface> = names.iter().filter_map(find).collect();
+        let indices = lan.iter().map(|interface| interface.index).collect();
+        let mut prefixes = interfaces::local_prefixes(&self.netlink, &all, indices)
+            .map_err(failed("list the routes"))?;
+        prefixes.extend(local);
+        datapath.set_local(&prefixes)?;
+
+        self.attachments.retain(|(used, attachment)| {
+            let wanted = |interface: &&Interface| {
+                interface.index == attachment.index && cover(interface, &lan, &all).is_none()
+            };
+            *used == hook && lan.iter().any(wanted) && attachment.is_intact(&self.netlink)
+        });
+        self.states = (names.iter())
+            .map(|name| {
+                let state =
+                    match find(name).map(|interface| (interface, cover(interface, &lan, &all))) {
+                        None => PortState::Missing,
+                        Some((_, Some(other))) => PortState::Covered(other.name.clone()),
+                        Some((interface, None)) => self.attach(datapath, interface, hook),
+                    };
+                (name.clone(), state)
+            })
+            .collect();
+        Ok(())
+    }
+
+    fn attach(&mut self, datapath: &mut Datapath, interface: &Interface, hook: Hook) -> PortState {
+        let state = |attachment: &Attachment| PortState::Attached {
+            ingress: attachment.ingress,
+            egress: attachment.egress,
+            fallback: attachment.fallback.clone(),
+        };
+        if let Some((_, known)) = self
+            .attachments
+            .iter()
+            .find(|(_, known)| known.index == interface.index)
+        {
+            return state(known);
+        }
+        let outcome = Attachment::new(datapath, &self.netlink, interface, hook);
+        match outcome {
+            Ok(attachment) => {
+                let state = state(&attachment);
+                self.attachments.push((hook, attachment));
+                state
+            }
+            Err(error) => {
+                // The attempt's own changes must not bring on the next.
+                self.changes.take();
+                PortState::Failed(error.to_string())
+            }
+        }
+    }
+}
+
+impl AsFd for Ports {
+    /// Readable when [`Self::take_changes`] has something to tell.
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.changes.as_fd()
+    }
+}
+
+/// The LAN interface that already sees this one's traffic: its bridge, or its VLAN's carrier.
+fn cover<'a>(
+    interface: &Interface,
+    lan: &[&Interface],
+    all: &'a [Interface],
+) -> Option<&'a Interface> {
+    let by_index = |index: Option<u32>| all.iter().find(|other| Some(other.index) == index);
+    let master = std::iter::successors(by_index(interface.master), |other| by_index(other.master));
+    let parent = std::iter::successors(by_index(interface.parent), |other| by_index(other.parent));
+    // The kernel allows no deeper nesting, and an index from another namespace must not loop.
+    let mut related = master.take(8).chain(parent.take(8));
+    related.find(|other| {
+        other.index != interface.index && lan.iter().any(|listed| listed.index == other.index)
+    })
+}

@@ -1,0 +1,223 @@
+//! How a frame is edited and copied on each hook.
+
+use aya_ebpf::bindings::BPF_F_RECOMPUTE_CSUM;
+use aya_ebpf::helpers::generated::{
+    bpf_l3_csum_replace, bpf_l4_csum_replace, bpf_skb_load_bytes, bpf_skb_store_bytes,
+};
+use fairlag_common::frame::Frame;
+use fairlag_common::gateway::checksum::{self, Tail};
+use fairlag_common::gateway::{Flow, HeldFrame, MAX_HELD_FRAME, Merged, Packet};
+use fairlag_common::ip::TCP;
+use fairlag_ebpf::{Skb, XdpFrame};
+
+const TCP_WINDOW: u32 = 14;
+const TCP_CHECKSUM: u32 = 16;
+const IPV4_CHECKSUM: u32 = 10;
+
+/// mac80211 reads a priority from 256 to 263 as the 802.11 user priority itself.
+const WIFI_PRIORITY: u32 = 256;
+
+pub trait Hook: Frame {
+    fn merged(&self) -> Merged;
+
+    /// The VLAN tag that belongs to the frame but is not in it, or zero.
+    fn tag(&self, flow: &Flow, packet: &Packet) -> u32;
+
+    /// Gives `None` if the packet stays as it is.
+    fn set_window(&self, flow: &mut Flow, packet: &Packet, window: u16) -> Option<()>;
+
+    fn set_traffic_class(&self, packet: &Packet, traffic_class: u8) -> Option<()>;
+
+    fn set_priority(&self, priority: u8);
+
+    fn copy_to(&self, held: &mut HeldFrame) -> Option<()>;
+}
+
+/// The first 16 bits of an IP header, with another traffic class.
+#[inline(always)]
+fn with_traffic_class(first: u16, packet: &Packet, traffic_class: u8) -> u16 {
+    let shift = if packet.v6 { 4 } else { 0 };
+    first & !(0xff << shift) | u16::from(traffic_class) << shift
+}
+
+/// A big-endian 16-bit field of an XDP frame.
+#[derive(Clone, Copy)]
+struct Field(*mut u16);
+
+impl Field {
+    #[inline(always)]
+    fn at(frame: &XdpFrame, at: u32) -> Option<Self> {
+        frame.pointer(at, 2).map(|pointer| Self(pointer.cast()))
+    }
+
+    #[inline(always)]
+    fn get(self) -> u16 {
+        // SAFETY: `at` checked the bounds.
+        u16::from_be(unsafe { self.0.read_volatile() })
+    }
+
+    #[inline(always)]
+    fn set(self, value: u16) {
+        // SAFETY: `at` checked the bounds.
+        unsafe { self.0.write_volatile(value.to_be()) }
+    }
+}
+
+impl Hook for XdpFrame {
+    #[inline(always)]
+    fn merged(&self) -> Merged {
+        Merged::default()
+    }
+
+    /// If the frames to the client have one tag more than this one, hardware took it off.
+    #[inline(always)]
+    fn tag(&self, flow: &Flow, packet: &Packet) -> u32 {
+        if packet.ip_at <= flow.down_ip_at {
+            flow.tag
+        } else {
+            0
+        }
+    }
+
+    #[inline(always)]
+    fn set_window(&self, flow: &mut Flow, packet: &Packet, window: u16) -> Option<()> {
+        if packet.key.protocol != TCP.into() {
+            return None;
+        }
+        let sum = Field::at(self, packet.transport_at + TCP_CHECKSUM)?;
+        flow.offload.observe(packet, sum.get());
+        if window == packet.window() {
+            return None;
+        }
+        let field = Field::at(self, packet.transport_at + TCP_WINDOW)?;
+        let urgent = Field::at(self, packet.transport_at + TCP_CHECKSUM + 2)?;
+        let old = Tail {
+            window: packet.window(),
+            checksum: sum.get(),
+            urgent: urgent.get(),
+        };
+        let new = flow.offload.rewrite(packet, old, window);
+        field.set(new.window);
+        sum.set(new.checksum);
+        urgent.set(new.urgent);
+        Some(())
+    }
+
+    #[inline(always)]
+    fn set_traffic_class(&self, packet: &Packet, traffic_class: u8) -> Option<()> {
+        let first = Field::at(self, packet.ip_at)?;
+        let (old, new) = (
+            first.get(),
+            with_traffic_class(first.get(), packet, traffic_class),
+        );
+        if !packet.v6 {
+            let sum = Field::at(self, packet.ip_at + IPV4_CHECKSUM)?;
+            sum.set(checksum::updated(sum.get(), old, new));
+        }
+        first.set(new);
+        Some(())
+    }
+
+    /// Only frames to the LAN get a priority, and XDP sees none of those.
+    #[inline(always)]
+    fn set_priority(&self, _: u8) {}
+
+    /// Linux 5.15 has no helper for this.
+    #[inline(always)]
+    fn copy_to(&self, held: &mut HeldFrame) -> Option<()> {
+        held.length = self.length() as u16;
+        held.from_tc = 0;
+        // SAFETY: the kernel gave the program this context.
+        held.interface = unsafe { (*self.0).ingress_ifindex };
+        for (at, slot) in held.bytes.iter_mut().enumerate() {
+            let Some(byte) = self.byte(at as u32) else {
+                break;
+            };
+            *slot = byte;
+        }
+        Some(())
+    }
+}
+
+#[inline(always)]
+fn store(skb: &Skb, at: u32, value: u16, flags: u32) -> Option<()> {
+    let value = value.to_be();
+    // SAFETY: the helper reads two bytes of `value`.
+    let error =
+        unsafe { bpf_skb_store_bytes(skb.0, at, (&raw const value).cast(), 2, flags.into()) };
+    (error == 0).then_some(())
+}
+
+impl Hook for Skb {
+    #[inline(always)]
+    fn merged(&self) -> Merged {
+        // SAFETY: the kernel gave the program this context.
+        Merged {
+            segment_size: unsafe { (*self.0).gso_size },
+        }
+    }
+
+    #[inline(always)]
+    fn tag(&self, _: &Flow, _: &Packet) -> u32 {
+        // SAFETY: the kernel gave the program this context.
+        let skb = unsafe { &*self.0 };
+        if skb.vlan_present == 0 {
+            return 0;
+        }
+        (u32::from(u16::from_be(skb.vlan_proto as u16)) << 16 | skb.vlan_tci & 0xffff).to_be()
+    }
+
+    #[inline(always)]
+    fn set_window(&self, _: &mut Flow, packet: &Packet, window: u16) -> Option<()> {
+        if window == packet.window() {
+            return None;
+        }
+        let (old, new) = (packet.window().to_be().into(), window.to_be().into());
+        // The checksum lies behind the window. Once it has been made writable, so has the
+        // window, and the store cannot fail and leave the two at odds.
+        // SAFETY: the helper checks the offset. It knows whether the checksum is unfinished.
+        let error =
+            unsafe { bpf_l4_csum_replace(self.0, packet.transport_at + TCP_CHECKSUM, old, new, 2) };
+        (error == 0).then(|| store(self, packet.transport_at + TCP_WINDOW, window, 0))?
+    }
+
+    #[inline(always)]
+    fn set_traffic_class(&self, packet: &Packet, traffic_class: u8) -> Option<()> {
+        let old = (self.be32(packet.ip_at)? >> 16) as u16;
+        let new = with_traffic_class(old, packet, traffic_class);
+        if packet.v6 {
+            // No header checksum offsets the change in a sum that the NIC made of the frame.
+            return store(self, packet.ip_at, new, BPF_F_RECOMPUTE_CSUM);
+        }
+        let at = packet.ip_at + IPV4_CHECKSUM;
+        // SAFETY: the helper checks the offset.
+        let error =
+            unsafe { bpf_l3_csum_replace(self.0, at, old.to_be().into(), new.to_be().into(), 2) };
+        (error == 0).then(|| store(self, packet.ip_at, new, 0))?
+    }
+
+    #[inline(always)]
+    fn set_priority(&self, priority: u8) {
+        // SAFETY: the kernel gave the program this context.
+        unsafe { (*self.0).priority = WIFI_PRIORITY + u32::from(priority) };
+    }
+
+    #[inline(always)]
+    fn copy_to(&self, held: &mut HeldFrame) -> Option<()> {
+        // In this form the verifier sees a length from 1 to the size of the buffer.
+        let last = core::hint::black_box(u64::from(self.length()).wrapping_sub(1));
+        if last >= MAX_HELD_FRAME as u64 {
+            return None;
+        }
+        let length = last as u32 + 1;
+        held.length = length as u16;
+        held.from_tc = 1;
+        // SAFETY: the kernel gave the program this context, and `length` fits the buffer.
+        unsafe {
+            held.interface = (*self.0).ifindex;
+            let error =
+                bpf_skb_load_bytes(self.0.cast(), 0, held.bytes.as_mut_ptr().cast(), length);
+            (error == 0).then_some(())
+        }
+    }
+}

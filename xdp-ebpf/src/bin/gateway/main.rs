@@ -1,0 +1,91 @@
+//! The gateway's kernel programs: glue between the hooks, the maps and `fairlag_common::gateway`.
+
+#![no_std]
+#![no_main]
+
+mod hook;
+mod maps;
+mod process;
+
+use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC, xdp_action};
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use fairlag_common::gateway::{Direction, Fate, Merged, Packet, REPLAY_MARK};
+use fairlag_common::ip::behind_ethernet;
+use fairlag_ebpf::{Skb, XdpFrame};
+
+use crate::process::process;
+
+fairlag_ebpf::kernel_object!();
+
+/// Frames from the LAN, in the driver.
+#[xdp]
+fn fairlag_xdp(context: XdpContext) -> u32 {
+    match process(&XdpFrame(context.ctx), Direction::Up, true) {
+        Fate::Pass | Fate::Mark => xdp_action::XDP_PASS,
+        Fate::Hold | Fate::Drop => xdp_action::XDP_DROP,
+    }
+}
+
+/// Frames from the LAN, where there is no native XDP.
+#[classifier]
+fn fairlag_up(context: TcContext) -> i32 {
+    classify(&context, Direction::Up, true)
+}
+
+/// Frames to the LAN.
+#[classifier]
+fn fairlag_down(context: TcContext) -> i32 {
+    classify(&context, Direction::Down, true)
+}
+
+/// Packets from an interface without Ethernet headers.
+#[classifier]
+fn fairlag_up_ip(context: TcContext) -> i32 {
+    classify(&context, Direction::Up, false)
+}
+
+/// Packets to such an interface.
+#[classifier]
+fn fairlag_down_ip(context: TcContext) -> i32 {
+    classify(&context, Direction::Down, false)
+}
+
+#[inline(always)]
+fn classify(context: &TcContext, direction: Direction, ethernet: bool) -> i32 {
+    let skb = context.skb.skb;
+    // SAFETY: the kernel gave the program this context.
+    if unsafe { (*skb).mark } == REPLAY_MARK {
+        context.set_mark(0);
+        return TC_ACT_UNSPEC;
+    }
+    match process(&Skb(skb), direction, ethernet) {
+        // "Unspecified" lets the filters behind this one run.
+        Fate::Pass | Fate::Mark => TC_ACT_UNSPEC,
+        Fate::Hold => TC_ACT_STOLEN,
+        Fate::Drop => TC_ACT_SHOT,
+    }
+}
+
+/// Puts a held frame back where it was taken. It is attached nowhere: the daemon runs it on the
+/// frame, with the interface in `cb[0]` and the direction in `cb[1]`. Returns zero on success.
+#[classifier]
+fn fairlag_replay(context: TcContext) -> i32 {
+    let skb = Skb(context.skb.skb);
+    // SAFETY: the kernel gave the program this context.
+    let (interface, down) = unsafe { ((*skb.0).cb[0], (*skb.0).cb[1] != 0) };
+    let direction = if down { Direction::Down } else { Direction::Up };
+    let mut packet = Packet::default();
+    if behind_ethernet(&skb)
+        .and_then(|at| packet.parse(&skb, at, direction, Merged::default()))
+        .and_then(|()| maps::flow(&packet.key))
+        .is_some_and(|flow| flow.has_superseded(&packet, direction))
+    {
+        return 0;
+    }
+    let flags = if down { 0 } else { BPF_F_INGRESS };
+    context
+        .clone_redirect(interface, flags.into())
+        .is_err()
+        .into()
+}
