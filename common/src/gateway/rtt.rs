@@ -87,12 +87,11 @@ impl Rtt {
         let in_flight = usize::from(self.started.wrapping_sub(self.answered));
         let age = now_us.wrapping_sub(self.last_probe_us);
         let spacing = (self.measured.usual_us / PROBES as u32).max(MIN_SPACING_US);
+        let too_soon = age < spacing && self.measured.unloaded_us != 0;
         if in_flight > 0 && (age > MAX_SAMPLE_US || (kind == DATA && self.kind != DATA)) {
             // Data is answered at once, so its probes displace the other kinds.
             self.answered = self.started;
-        } else if in_flight >= PROBES || (in_flight > 0 && kind != self.kind) {
-            return;
-        } else if age < spacing && self.measured.samples > 0 {
+        } else if in_flight >= PROBES || (in_flight > 0 && kind != self.kind) || too_soon {
             return;
         }
         self.kind = kind;
