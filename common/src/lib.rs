@@ -6,3 +6,4 @@
 pub mod frame;
 pub mod gateway;
 pub mod ip;
+pub mod steer;

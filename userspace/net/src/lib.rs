@@ -4,6 +4,7 @@
 pub mod clock;
 pub mod emulation;
 pub mod gateway;
+pub mod io;
 mod netlink;
 pub mod signals;
 pub mod wait;

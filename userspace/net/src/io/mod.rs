@@ -1,0 +1,100 @@
+//! UDP for the daemons, over AF_XDP or over ordinary sockets, behind one trait. Each worker thread
+//! has an [`Io`] of its own, and owns the ports that it opens there.
+
+mod batch;
+mod mmsg;
+mod socket;
+mod xdp;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use fairlag_engine::{Instant, Path, Port, Seed};
+use nix::sys::eventfd::EventFd;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+pub use self::batch::Batch;
+pub use self::socket::SocketIo;
+pub use self::xdp::{Attachment, Steering, XdpError, XdpIo};
+
+/// One thread's UDP ports.
+pub trait Io: Send {
+    /// Opens a port, and tells the address that it got.
+    fn open(&mut self, address: SocketAddr) -> io::Result<(Port, SocketAddr)>;
+
+    /// Closes a port. Its number is not given out again before the next `receive`.
+    fn close(&mut self, port: Port);
+
+    /// Queues a datagram. What cannot be sent is counted.
+    fn send(&mut self, path: &Path, bytes: &[u8]);
+
+    /// Sends what is queued, in order.
+    fn flush(&mut self);
+
+    /// Sleeps until a datagram, the deadline or the waker, and fills `batch` in order of arrival.
+    /// Returns a time before which everything that arrived has now been handed over.
+    fn receive(&mut self, deadline: Option<Instant>, batch: &mut Batch) -> io::Result<Instant>;
+
+    /// A way for other threads to end a `receive`.
+    fn waker(&self) -> Waker;
+
+    /// The totals so far.
+    fn counters(&self) -> Counters;
+}
+
+/// What an [`Io`] has carried and lost.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    /// Datagrams received through AF_XDP.
+    pub xdp_received: u64,
+    /// Datagrams sent through AF_XDP.
+    pub xdp_sent: u64,
+    /// Datagrams received through sockets.
+    pub socket_received: u64,
+    /// Datagrams sent through sockets.
+    pub socket_sent: u64,
+    /// Datagrams lost because a receive ring or socket buffer was full.
+    pub receive_overflows: u64,
+    /// Frames with a wrong checksum, or for a port that had just closed.
+    pub bad_frames: u64,
+    /// Datagrams that could not be sent.
+    pub send_errors: u64,
+}
+
+/// Ends another thread's [`Io::receive`], or its next one.
+#[derive(Clone)]
+pub struct Waker(Arc<EventFd>);
+
+impl Waker {
+    /// Wakes the thread.
+    pub fn wake(&self) {
+        // It fails only when the count is at its maximum, which wakes the thread as well.
+        let _ = self.0.write(1);
+    }
+}
+
+/// Raises the limits on descriptors and locked memory as far as allowed, and asks for exact
+/// timers. Threads started afterwards inherit that.
+pub fn tune_process() {
+    for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_MEMLOCK] {
+        let _ = getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard));
+    }
+    // The default lets every timer be 50 µs late.
+    let _ = nix::sys::prctl::set_timerslack(1000);
+}
+
+/// Random bytes from the kernel.
+pub fn random_seed() -> io::Result<Seed> {
+    let mut seed = Seed::default();
+    getrandom::fill(&mut seed).map_err(io::Error::other)?;
+    Ok(seed)
+}
+
+/// The unspecified address of `address`'s family.
+pub fn unspecified(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => std::net::Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => std::net::Ipv6Addr::UNSPECIFIED.into(),
+    }
+}

@@ -1,0 +1,229 @@
+//! UDP datagrams in Ethernet frames: the work that the kernel's stack would have done.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use fairlag_common::ip::{Address, ETHERNET_HEADER, UDP};
+use fairlag_common::steer::{UDP_HEADER, Udp};
+use fairlag_engine::Instant;
+use internet_checksum::Checksum;
+use zerocopy::transmute;
+
+const ETHERNET: usize = ETHERNET_HEADER as usize;
+const HOP_LIMIT: u8 = 64;
+
+pub(super) type Mac = [u8; 6];
+
+pub(super) fn to_words(address: IpAddr) -> Address {
+    transmute!(match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    })
+}
+
+fn from_words(words: Address) -> IpAddr {
+    let octets: [u8; 16] = transmute!(words);
+    Ipv6Addr::from(octets).to_canonical()
+}
+
+/// Bytes of IP and UDP header on a datagram to `destination`.
+pub(super) fn overhead(destination: IpAddr) -> usize {
+    UDP_HEADER as usize + if destination.is_ipv6() { 40 } else { 20 }
+}
+
+/// The sum of the pseudo-header, given the IP header whose last bytes are the addresses.
+fn pseudo_header(ip_header: &[u8], udp_length: u16) -> Checksum {
+    let addresses = if ip_header.len() == 40 { 8 } else { 12 };
+    let [high, low] = udp_length.to_be_bytes();
+    let mut sum = Checksum::new();
+    sum.add_bytes(&ip_header[addresses..]);
+    sum.add_bytes(&[0, UDP, high, low]);
+    sum
+}
+
+/// The time that the steering program wrote over the frame's Ethernet addresses.
+pub(super) fn arrival(frame: &[u8]) -> Instant {
+    Instant::from_nanos(
+        frame
+            .first_chunk()
+            .map_or(0, |stamp| u64::from_ne_bytes(*stamp)),
+    )
+}
+
+/// The source, destination and payload of a frame, unless it is damaged.
+pub(super) fn parse(frame: &[u8]) -> Option<(SocketAddr, SocketAddr, &[u8])> {
+    let udp = Udp::parse(frame)?;
+    let (ip_header, rest) = frame
+        .get(ETHERNET..udp.ip.end as usize)?
+        .split_at_checked(udp.ip.transport_at as usize - ETHERNET)?;
+    let mut sum = pseudo_header(ip_header, rest.len() as u16);
+    // A veth or virtio peer leaves just this in the field, for hardware that is not there.
+    let partial = udp.checksum == !u16::from_be_bytes(sum.checksum());
+    let intact = partial
+        || if udp.checksum == 0 {
+            !udp.ip.v6
+        } else {
+            sum.add_bytes(rest);
+            sum.checksum() == [0, 0]
+        };
+    let intact = intact && (udp.ip.v6 || internet_checksum::checksum(ip_header) == [0, 0]);
+    intact.then_some((
+        SocketAddr::new(from_words(udp.ip.source), udp.source_port),
+        SocketAddr::new(from_words(udp.ip.destination), udp.destination_port),
+        rest.get(UDP_HEADER as usize..)?,
+    ))
+}
+
+/// All that goes in front of a payload. The two addresses are of one family.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Envelope {
+    pub(super) source_mac: Mac,
+    pub(super) destination_mac: Mac,
+    pub(super) source: SocketAddr,
+    pub(super) destination: SocketAddr,
+}
+
+impl Envelope {
+    /// Writes a frame, which must fit, and returns its length. `id` is for routers that fragment it.
+    pub(super) fn emit(&self, id: u16, payload: &[u8], frame: &mut [u8]) -> usize {
+        let ip_length = overhead(self.destination.ip()) + payload.len();
+        let udp_length = UDP_HEADER as u16 + payload.len() as u16;
+        let (ethernet, packet) = frame[..ETHERNET + ip_length].split_at_mut(ETHERNET);
+        let (ip, udp) = packet.split_at_mut(ip_length - usize::from(udp_length));
+        let (source, destination): ([u8; 16], [u8; 16]) = (
+            transmute!(to_words(self.source.ip())),
+            transmute!(to_words(self.destination.ip())),
+        );
+        let ether_type = if self.destination.is_ipv6() {
+            write(
+                ip,
+                &[
+                    &[0x60, 0, 0, 0],
+                    &udp_length.to_be_bytes(),
+                    &[UDP, HOP_LIMIT],
+                    &source,
+                    &destination,
+                ],
+            );
+            [0x86, 0xdd]
+        } else {
+            let (length, id) = ((ip_length as u16).to_be_bytes(), id.to_be_bytes());
+            write(
+                ip,
+                &[
+                    &[0x45, 0],
+                    &length,
+                    &id,
+                    &[0, 0, HOP_LIMIT, UDP, 0, 0],
+                    &source[12..],
+                    &destination[12..],
+                ],
+            );
+            let checksum = internet_checksum::checksum(ip);
+            ip[10..12].copy_from_slice(&checksum);
+            [0x08, 0x00]
+        };
+        write(
+            ethernet,
+            &[&self.destination_mac, &self.source_mac, &ether_type],
+        );
+        let ports = [self.source.port(), self.destination.port()].map(u16::to_be_bytes);
+        write(
+            udp,
+            &[
+                ports.as_flattened(),
+                &udp_length.to_be_bytes(),
+                &[0, 0],
+                payload,
+            ],
+        );
+        let mut sum = pseudo_header(ip, udp_length);
+        sum.add_bytes(udp);
+        let checksum = sum.checksum();
+        udp[6..8].copy_from_slice(if checksum == [0, 0] {
+            &[0xff, 0xff]
+        } else {
+            &checksum
+        });
+        ETHERNET + ip_length
+    }
+}
+
+#[inline(always)]
+fn write(mut out: &mut [u8], parts: &[&[u8]]) {
+    for part in parts {
+        let (here, rest) = out.split_at_mut(part.len());
+        here.copy_from_slice(part);
+        out = rest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use etherparse::{IpHeaders, Ipv4Header, PacketBuilder};
+
+    use super::*;
+
+    const PAIRS: [[&str; 2]; 2] = [
+        ["192.0.2.1:1000", "198.51.100.2:2000"],
+        ["[2001:db8::1]:1000", "[2001:db8::2]:2000"],
+    ];
+
+    fn frame(pair: [&str; 2], payload: &[u8]) -> (Envelope, Vec<u8>) {
+        let envelope = Envelope {
+            source_mac: [2; 6],
+            destination_mac: [4; 6],
+            source: pair[0].parse().unwrap(),
+            destination: pair[1].parse().unwrap(),
+        };
+        let mut frame = vec![0xaa; 2048];
+        let length = envelope.emit(7, payload, &mut frame);
+        frame.truncate(length);
+        (envelope, frame)
+    }
+
+    #[test]
+    fn frames_equal_those_of_another_implementation_and_parse_back() {
+        for (pair, length) in PAIRS
+            .into_iter()
+            .flat_map(|pair| [0, 1, 2, 33, 1400].map(|it| (pair, it)))
+        {
+            let payload: Vec<u8> = (0..length).map(|index| (index * 7) as u8).collect();
+            let (envelope, ours) = frame(pair, &payload);
+            let ethernet = PacketBuilder::ethernet2([2; 6], [4; 6]);
+            let ip = match (envelope.source.ip(), envelope.destination.ip()) {
+                (IpAddr::V6(from), IpAddr::V6(to)) => ethernet.ipv6(from.octets(), to.octets(), 64),
+                _ => {
+                    let header = Ipv4Header {
+                        identification: 7,
+                        dont_fragment: false,
+                        time_to_live: 64,
+                        source: [192, 0, 2, 1],
+                        destination: [198, 51, 100, 2],
+                        ..Ipv4Header::default()
+                    };
+                    ethernet.ip(IpHeaders::Ipv4(header, Default::default()))
+                }
+            };
+            let mut theirs = Vec::new();
+            ip.udp(1000, 2000).write(&mut theirs, &payload).unwrap();
+            assert_eq!(ours, theirs);
+            theirs.extend([0; 18]);
+            assert_eq!(
+                parse(&theirs),
+                Some((envelope.source, envelope.destination, &payload[..]))
+            );
+        }
+    }
+
+    #[test]
+    fn damaged_payload_is_refused_and_a_missing_checksum_only_in_ipv6() {
+        for (pair, is_v4) in PAIRS.into_iter().zip([true, false]) {
+            let (_, mut frame) = frame(pair, b"ab");
+            let end = frame.len();
+            frame[end - 1] ^= 1;
+            assert_eq!(parse(&frame), None);
+            frame[end - 4..end - 2].fill(0);
+            assert_eq!(parse(&frame).is_some(), is_v4);
+        }
+    }
+}
