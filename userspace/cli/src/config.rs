@@ -24,6 +24,8 @@ pub(crate) struct Config {
     _version: (),
     pub(crate) control: Option<PathBuf>,
     pub(crate) gateway: crate::gateway::GatewaySection,
+    pub(crate) server_proxy: crate::proxy::ServerOptions,
+    pub(crate) player_proxy: crate::proxy::PlayerOptions,
 }
 
 fn known_version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<(), D::Error> {

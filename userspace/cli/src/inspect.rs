@@ -108,6 +108,7 @@ fn print_status(daemon: Value) -> anyhow::Result<()> {
     let role = daemon["role"].as_str().unwrap_or_default().to_owned();
     match role.as_str() {
         gateway::ROLE => gateway::print_status(&serde_json::from_value(daemon)?),
+        "server-proxy" | "player-proxy" => crate::proxy::report::print_status(daemon),
         _ => bail!("this fairlag does not know the role {role:?}: use --json"),
     }
 }

@@ -8,6 +8,7 @@ mod daemon;
 mod gateway;
 mod inspect;
 mod output;
+mod proxy;
 mod usage;
 
 use std::io;
@@ -30,6 +31,14 @@ struct Cli {
 enum Command {
     /// Keep downloads and uploads from queueing in front of games, on a router or access point
     Gateway(gateway::GatewayArgs),
+    /// Stand in front of a game server, and hand it actions in order of reaction time
+    ServerProxy(proxy::ProxyArgs<proxy::ServerOptions>),
+    /// Stand near players, and time their reactions for a server proxy
+    PlayerProxy(proxy::ProxyArgs<proxy::PlayerOptions>),
+    /// Make a key file for the proxies
+    Keygen(proxy::keys::KeygenArgs),
+    /// List the proxies' players
+    Players(InspectArgs),
     /// Show what the running daemons are doing
     Status(InspectArgs),
     /// List the flows that the gateway sees
@@ -41,6 +50,10 @@ enum Command {
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Gateway(args) => gateway::run(&args),
+        Command::ServerProxy(args) => proxy::run(&args),
+        Command::PlayerProxy(args) => proxy::run(&args),
+        Command::Keygen(args) => proxy::keys::keygen(&args),
+        Command::Players(args) => proxy::report::players(&args),
         Command::Status(args) => inspect::status(&args),
         Command::Flows(args) => gateway::flows(&args),
         Command::Analyze(args) => gateway::analyze(&args),

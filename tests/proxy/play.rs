@@ -1,0 +1,145 @@
+//! Matches, and what the inspecting commands say of them.
+
+use std::time::Duration;
+
+use fairlag_test_support::{Game, GameRules, PATIENCE, Players, Result, Seat, counter, wait_until};
+
+use crate::rig::{Duel, Pair, Rig, count, status, wait_for_count};
+
+on_both_back_ends!(
+    faster_reaction_wins_and_every_action_arrives_once,
+    late_action_is_flagged_in_the_header_or_dropped,
+    player_who_leaves_is_forgotten_and_comes_back_to_the_same_seat,
+);
+
+/// The figures are the benchmark's job. Direct play is fair in half of these races, so the bound
+/// here holds on a loaded machine and still fails if ordering does.
+fn faster_reaction_wins_and_every_action_arrives_once(io: &'static str) -> Result<()> {
+    let rig = Rig::new(io, &[10, 80, 160])?;
+    let rules = GameRules {
+        tick: Duration::from_millis(100),
+        slowest_reaction: Duration::from_millis(70),
+        ..GameRules::default()
+    };
+    let game = Game::start(&rig.venue.game, rig.game_address(), rules)?;
+    let server = rig.server("")?;
+    let edges = (0..3)
+        .map(|edge| rig.edge(edge, ""))
+        .collect::<Result<Vec<_>>>()?;
+    let seat = |edge: usize| Seat {
+        host: &rig.edges[edge].players,
+        server: rig.edge_address(edge),
+    };
+    let players = Players::start([0, 0, 1, 1, 2, 2].map(seat), rules)?;
+    let score = game.play(players, Duration::from_secs(4), Duration::from_secs(2))?;
+    assert_eq!(
+        (
+            score.lost,
+            score.doubled,
+            score.damaged,
+            score.address_changes
+        ),
+        (0, 0, 0, 0)
+    );
+    assert!(
+        score.races > 200 && score.fair_pct() > 85.0,
+        "{}% fair",
+        score.fair_pct()
+    );
+
+    for daemon in edges.iter().chain([&server]) {
+        let status = status(daemon)?;
+        assert_eq!(status["io"], io);
+        for counter in ["received", "sent"] {
+            let by = |io: &str| status["datagrams"][format!("{io}_{counter}")].as_u64();
+            let other = if io == "xdp" { "socket" } else { "xdp" };
+            assert!(by(io) > by(other).map(|count| 10 * count), "{status}");
+        }
+    }
+    assert_eq!(counter(&rig.venue.game, "UdpInCsumErrors")?, 0);
+    let hold = &status(&server)?["matches"][0]["hold_ms"];
+    assert!(hold["p90"].as_f64() > Some(100.0), "{hold}");
+    let listed = server.json("players")?;
+    let players = listed["players"].as_array().unwrap();
+    let mut round_trips: Vec<_> = players
+        .iter()
+        .filter_map(|it| it["rtt_ms"].as_f64())
+        .collect();
+    round_trips.sort_by(f64::total_cmp);
+    assert!(
+        round_trips
+            .iter()
+            .zip([9.0, 9.0, 79.0, 79.0, 159.0, 159.0])
+            .all(|(got, least)| *got > least)
+    );
+    assert!(
+        players.len() == 6 && players.iter().all(|it| it["late"].is_u64()),
+        "{listed}"
+    );
+    let (table, summary) = (server.inspect("players")?, server.inspect("status")?);
+    assert!(
+        table.lines().count() == 7 && table.contains("LATE"),
+        "{table}"
+    );
+    assert!(
+        summary.contains("HOLD P50") && summary.contains(io),
+        "{summary}"
+    );
+    Ok(())
+}
+
+fn late_action_is_flagged_in_the_header_or_dropped(io: &'static str) -> Result<()> {
+    for late in ["deliver", "drop"] {
+        let duel = Duel::new(
+            io,
+            1200,
+            &format!("--game-header --max-wait 10ms --late {late}"),
+        )?;
+        duel.tick()?;
+        for _ in 0..10 {
+            duel.players[1].expect(b"tick")?;
+        }
+        // The near player has had that update for 600 ms, and still arrives first.
+        duel.act(1, b"fast");
+        duel.act(0, b"slow");
+        let (slow, _) = duel.game.receive()?;
+        assert_eq!(
+            (&slow[..4], &slow[30..]),
+            (&b"FG\x01\x04"[..], &b"slow"[..])
+        );
+        assert_eq!(slow[24..28], duel.rig.edges[0].players.ipv4.octets());
+        assert_eq!(slow[28..30], duel.players[0].address().port().to_be_bytes());
+        assert!(u32::from_be_bytes(slow[8..12].try_into()?) > 500_000);
+        if late == "deliver" {
+            let (fast, _) = duel.game.receive()?;
+            assert_eq!(
+                (fast[3] & 1, &fast[4..8], &fast[30..]),
+                (1, &slow[4..8], &b"fast"[..])
+            );
+        } else {
+            wait_for_count(&duel.server, "/matches/0/events/late_dropped", 1)?;
+            assert_eq!(duel.game.receive_within(Duration::from_millis(50)), None);
+        }
+        assert_eq!(count(&duel.server, "/matches/0/events/late")?, 1);
+    }
+    Ok(())
+}
+
+fn player_who_leaves_is_forgotten_and_comes_back_to_the_same_seat(io: &'static str) -> Result<()> {
+    let pair = Pair::new(io, "", "--idle-timeout 1s")?;
+    wait_until("the player is forgotten", PATIENCE, || {
+        Ok(
+            count(&pair.server, "/matches/0/players")? + count(&pair.edge, "/matches/0/players")?
+                == 0,
+        )
+    })?;
+    assert!(
+        !pair
+            .rig
+            .venue
+            .proxy
+            .run("ss -uan")?
+            .contains(&pair.seat.to_string())
+    );
+    pair.echo(b"back")
+}

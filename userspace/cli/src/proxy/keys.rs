@@ -1,0 +1,77 @@
+//! Key files: `fairlag keygen`, and reading them.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow};
+use fairlag_engine::{Key, Keyring};
+use fairlag_net::io::random_seed;
+
+use crate::{config, output};
+
+/// The arguments of `fairlag keygen`.
+#[derive(clap::Args)]
+pub(crate) struct KeygenArgs {
+    /// The file to make; only its owner can read it
+    file: PathBuf,
+}
+
+/// `fairlag keygen`.
+pub(crate) fn keygen(KeygenArgs { file: path }: &KeygenArgs) -> anyhow::Result<()> {
+    let (key, shown) = (Key::new(random_seed()?), path.display());
+    let created = File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path);
+    let mut file = created.map_err(|error| match error.kind() {
+        ErrorKind::AlreadyExists => {
+            anyhow!("{shown} exists, and may hold a key in use: choose another name")
+        }
+        _ => anyhow!("cannot make {shown} (choose a directory that you can write to): {error}"),
+    })?;
+    file.write_all(key.to_line().as_bytes())
+        .and_then(|()| file.sync_all())
+        .inspect_err(|_| drop(fs::remove_file(path)))
+        .with_context(|| format!("cannot write {shown}"))?;
+    Ok(output::line(&format!(
+        "wrote {shown}: give it to both proxies with --key-file"
+    ))?)
+}
+
+/// Reads each key file once, however many matches name it.
+#[derive(Default)]
+pub(crate) struct KeyFiles(HashMap<PathBuf, Keyring>);
+
+impl KeyFiles {
+    pub(super) fn read(&mut self, path: &Path) -> anyhow::Result<Keyring> {
+        if let Some(keys) = self.0.get(path) {
+            return Ok(keys.clone());
+        }
+        let shown = path.display();
+        let text = config::read_text(path).map_err(|error| match path.try_exists() {
+            Ok(false) => anyhow!("the key file {shown} does not exist: copy it from the other proxy, or make it with `fairlag keygen`"),
+            _ => anyhow!("{error:#} (--key-file takes a readable file made by `fairlag keygen`)"),
+        })?;
+        let keys = Keyring::parse(&text).map_err(|error| {
+            anyhow!("cannot use {shown}: {error}; make a key file with `fairlag keygen`")
+        })?;
+        self.0.insert(path.to_owned(), keys.clone());
+        Ok(keys)
+    }
+
+    /// Warns of each file that was read and that other users could read too.
+    pub(super) fn warn_of_readable(&self) {
+        for path in self.0.keys() {
+            if fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o044 != 0) {
+                let shown = output::printable(&path.display().to_string());
+                tracing::warn!(
+                    "the key file {shown} is readable by other users: run `chmod 600` on it"
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The two proxy daemons, `keygen`, and what `status` and `players` show of them.
+
+mod daemon;
+pub(crate) mod keys;
+mod options;
+mod player;
+pub(crate) mod report;
+mod server;
+mod worker;
+
+use std::io;
+use std::net::SocketAddr;
+
+use fairlag_engine::proxy::{MatchReport, PlayerReport};
+use fairlag_engine::{Instant, Port, Service};
+
+pub(crate) use self::daemon::{ProxyArgs, run};
+use self::keys::KeyFiles;
+use self::options::Options;
+pub(crate) use self::player::PlayerOptions;
+pub(crate) use self::server::ServerOptions;
+use crate::config::Config;
+
+/// One match, as it is to be served.
+#[derive(Clone)]
+pub(crate) struct Plan<S> {
+    name: String,
+    listen: SocketAddr,
+    /// The game, or the server proxy.
+    remote: SocketAddr,
+    settings: S,
+}
+
+/// What differs between the two proxies. Their options stand for them.
+pub(crate) trait Role: Options + Send + 'static {
+    const NAME: &'static str;
+    type Settings: Clone + Send;
+    type Proxy: Service + Send;
+
+    /// This role's section of the config file.
+    fn section(config: Config) -> Self;
+
+    /// Checks one match's options, and fills in the defaults.
+    fn plan(self, keys: &mut KeyFiles) -> anyhow::Result<Plan<Self::Settings>>;
+
+    /// A proxy that listens on `listen`. `open` gives it further ports.
+    fn start(
+        plan: &Plan<Self::Settings>,
+        listen: Port,
+        open: impl FnOnce(SocketAddr) -> io::Result<Port>,
+    ) -> io::Result<Self::Proxy>;
+
+    fn reconfigure(proxy: &mut Self::Proxy, settings: Self::Settings, now: Instant);
+    fn report(proxy: &Self::Proxy, now: Instant) -> MatchReport;
+    fn players(proxy: &Self::Proxy, now: Instant) -> Vec<PlayerReport>;
+}

@@ -1,0 +1,86 @@
+//! `fairlag player-proxy`: its options, and how they become a [`PlayerProxy`].
+
+use std::io;
+use std::net::SocketAddr;
+
+use fairlag_engine::proxy::{MatchReport, PlayerProxy, PlayerReport, PlayerSettings};
+use fairlag_engine::{Instant, Path, Port};
+use fairlag_net::io::{random_seed, unspecified};
+
+use super::options::{Listen, Remote, options, parsed};
+use super::{KeyFiles, Plan, Role};
+use crate::config::Config;
+use crate::usage::missing;
+
+/// Ten times a 1 kHz mouse, and room for the acknowledgements of a map download.
+const MAX_RATE: u32 = 10_000;
+
+/// Room for any game's first answer, or a server browser's.
+const MAX_UNCONFIRMED_BYTES: u32 = 16_384;
+
+options! {
+    /// The player proxy's options.
+    PlayerOptions {
+        /// Address and UDP port that players call, in place of the game's
+        #[arg(long, value_name = "ADDR")]
+        #[serde(deserialize_with = "parsed")]
+        listen: Listen,
+        /// Address and UDP port of the server proxy
+        #[arg(long, value_name = "ADDR")]
+        #[serde(deserialize_with = "parsed")]
+        upstream: Remote,
+        /// Datagrams a second from one player [default: 10000]
+        #[arg(long, value_name = "N")]
+        max_rate: std::num::NonZeroU32,
+        /// Bytes for an address that has not answered yet, beyond three times its own [default: 16384]
+        #[arg(long, value_name = "BYTES")]
+        max_unconfirmed_bytes: u32,
+    }
+}
+
+impl Role for PlayerOptions {
+    const NAME: &'static str = "player-proxy";
+    type Settings = PlayerSettings;
+    type Proxy = PlayerProxy;
+
+    fn section(config: Config) -> Self {
+        config.player_proxy
+    }
+
+    fn plan(self, keys: &mut KeyFiles) -> anyhow::Result<Plan<PlayerSettings>> {
+        let upstream = self.upstream.as_ref();
+        let upstream = upstream.ok_or_else(|| missing("upstream", "the server proxy's address"))?;
+        self.plan_with(upstream.resolve()?, keys, |keys, limits| PlayerSettings {
+            keys,
+            max_rate: self.max_rate.map_or(MAX_RATE, Into::into),
+            max_unconfirmed_bytes: self.max_unconfirmed_bytes.unwrap_or(MAX_UNCONFIRMED_BYTES),
+            limits,
+        })
+    }
+
+    fn start(
+        plan: &Plan<PlayerSettings>,
+        _: Port,
+        open: impl FnOnce(SocketAddr) -> io::Result<Port>,
+    ) -> io::Result<PlayerProxy> {
+        let (local, peer) = (unspecified(plan.remote.ip()), plan.remote);
+        let port = open(SocketAddr::new(local, 0))?;
+        Ok(PlayerProxy::new(
+            Path { port, local, peer },
+            plan.settings.clone(),
+            random_seed()?,
+        ))
+    }
+
+    fn reconfigure(proxy: &mut PlayerProxy, settings: PlayerSettings, _: Instant) {
+        proxy.reconfigure(settings);
+    }
+
+    fn report(proxy: &PlayerProxy, now: Instant) -> MatchReport {
+        proxy.report(now)
+    }
+
+    fn players(proxy: &PlayerProxy, now: Instant) -> Vec<PlayerReport> {
+        proxy.players(now)
+    }
+}
