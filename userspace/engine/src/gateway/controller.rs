@@ -134,6 +134,8 @@ impl Controller {
         let old = flow.report;
         let granted = flow.update(report);
         flow.forced = rules::class_of(&self.policy.rules, &report.key, report.mac, report.dscp);
+        // The forecast serves only what real-time flows leave, so it must not book those too.
+        let granted = if flow.is_elastic() { granted } else { [0.0; 2] };
 
         let eager = flow.is_hungry(Direction::Down, now);
         let queues = self
