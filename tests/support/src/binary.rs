@@ -46,3 +46,10 @@ pub fn refusal(host: &Host, command: Command, code: i32) -> Result<String> {
     ensure!(status.code() == Some(code), "{status}: {message}");
     Ok(message)
 }
+
+/// The binary with the words of `arguments`, and with no capabilities.
+pub fn unprivileged(arguments: &str) -> Command {
+    let mut command = fairlag_lab::command("setpriv --bounding-set=-all --inh-caps=-all");
+    command.arg(binary()).args(arguments.split_whitespace());
+    command
+}

@@ -1,19 +1,22 @@
 //! Runs the real binary and real traffic in the lab's networks, for tests and benchmarks.
 //! Everything of the lab is exported here too.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod binary;
 mod inspect;
 pub mod iperf;
 pub mod irtt;
 pub mod quic;
+pub mod rig;
+pub mod tap;
+pub mod tcp;
 pub mod web;
 
 use std::time::Duration;
 
 pub use anyhow::Result;
-pub use binary::{binary, fairlag, refusal, start};
+pub use binary::{binary, fairlag, refusal, start, unprivileged};
 pub use fairlag_lab::*;
 pub use inspect::{attached, counter, wait_for_port};
 pub use nix::sys::signal::Signal;

@@ -7,6 +7,8 @@ mod control;
 mod daemon;
 mod gateway;
 mod inspect;
+#[cfg(feature = "lab")]
+mod lab;
 mod output;
 mod proxy;
 mod usage;
@@ -45,6 +47,9 @@ enum Command {
     Flows(InspectArgs),
     /// Classify the flows of a packet capture, as the gateway would
     Analyze(gateway::AnalyzeArgs),
+    /// Show what fairlag does, on throw-away networks
+    #[cfg(feature = "lab")]
+    Lab(lab::LabArgs),
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
@@ -57,6 +62,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Status(args) => inspect::status(&args),
         Command::Flows(args) => gateway::flows(&args),
         Command::Analyze(args) => gateway::analyze(&args),
+        #[cfg(feature = "lab")]
+        Command::Lab(args) => lab::run(&args),
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -38,6 +38,10 @@ impl Daemon {
         wait_until("the control socket is there", PATIENCE, || {
             process.ensure_running()?;
             Ok(UnixStream::connect(&control).is_ok())
+        })
+        .map_err(|error| match process.is_running() {
+            true => anyhow!("{error}; the daemon's log: {}", process.stderr().trim()),
+            false => error,
         })?;
         Ok(Self {
             process,

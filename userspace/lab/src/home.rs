@@ -47,7 +47,10 @@ pub struct Home {
     pub down: Bottleneck,
     /// The queue from the home.
     pub up: Bottleneck,
-    core: Router,
+    /// The host of both queues, between its `port0` to the router and its `eth0` to the core.
+    pub modem: Router,
+    /// The internet: `port0` leads to the modem, and the further ports to the servers.
+    pub core: Router,
     last_device: AtomicU8,
 }
 
@@ -67,11 +70,18 @@ impl Home {
         router.masquerade("wan")?;
         let switch = Host::new("switch")?;
         switch.ip("link add br0 up type bridge mcast_snooping 0")?;
+        // Where bridges can look into IP packets at all, this one must not.
+        for key in ["iptables", "ip6tables"] {
+            switch
+                .sysctl(&format!("net.bridge.bridge-nf-call-{key}"), "0")
+                .ok();
+        }
         let home = Self {
             down: Bottleneck::new(&modem, "port0", plan.down, plan.buffer)?,
             up: Bottleneck::new(&modem, "eth0", plan.up, plan.buffer)?,
             router,
             switch,
+            modem,
             core,
             last_device: AtomicU8::new(1),
         };

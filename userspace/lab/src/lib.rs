@@ -5,6 +5,7 @@
 mod bottleneck;
 mod daemon;
 mod delay_line;
+pub mod demo;
 mod game;
 mod home;
 mod host;

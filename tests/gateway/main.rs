@@ -1,0 +1,9 @@
+//! The gateway, end to end. These tests assert what is on the wire and what the daemon says, never
+//! delay or speed: those are for scripts/bench.
+
+mod commands;
+mod elastic;
+mod faults;
+mod frames;
+mod neighbours;
+mod transfers;

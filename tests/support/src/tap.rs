@@ -1,0 +1,194 @@
+//! What is really on the wire.
+
+use std::collections::HashMap;
+use std::io::{self, Read};
+
+use anyhow::{Context, Result, ensure};
+use etherparse::{SlicedPacket, TcpOptionElement, TransportSlice};
+use fairlag_lab::Host;
+use nix::sys::socket::{bind, setsockopt, sockopt};
+use socket2::{Domain, Protocol, Socket, Type};
+
+/// The kernel keeps what a tap sees until it is read. No test sends as much as this.
+const BUFFER: usize = 512 << 20;
+
+/// A packet socket on one interface, which sees both directions.
+pub struct Tap(Socket);
+
+/// What a TCP segment says about its sender's window.
+#[derive(Clone, Copy, Debug)]
+struct Advertisement {
+    /// From which, and to which.
+    ports: (u16, u16),
+    /// The scale that a SYN offers.
+    scale: Option<u8>,
+    syn: bool,
+    ack: u32,
+    window: u16,
+}
+
+impl Tap {
+    /// Starts to record whole Ethernet frames.
+    pub fn frames(host: &Host, interface: &str) -> Result<Self> {
+        Self::open(host, interface, Type::RAW)
+    }
+
+    fn open(host: &Host, interface: &str, kind: Type) -> Result<Self> {
+        let all = Protocol::from(i32::from((libc::ETH_P_ALL as u16).to_be()));
+        let socket = host.enter(|| {
+            let socket = Socket::new(Domain::PACKET, kind, Some(all))?;
+            let mut links =
+                nix::ifaddrs::getifaddrs()?.filter(|link| link.interface_name == interface);
+            // An interface without Ethernet headers has no address to bind to, and no sibling.
+            if let Some(address) = links.find_map(|link| link.address?.as_link_addr().copied()) {
+                bind(std::os::fd::AsRawFd::as_raw_fd(&socket), &address)?;
+            }
+            Ok(socket)
+        })?;
+        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)?;
+        socket.set_nonblocking(true)?;
+        Ok(Self(socket))
+    }
+
+    /// Sends a frame as it is.
+    pub fn send(&self, frame: &[u8]) -> io::Result<usize> {
+        self.0.send(frame)
+    }
+
+    /// What has passed since the last call.
+    pub fn take(&self) -> Vec<Vec<u8>> {
+        let mut buffer = vec![0; 1 << 17];
+        let next = || {
+            (&self.0)
+                .read(&mut buffer)
+                .ok()
+                .map(|length| buffer[..length].to_vec())
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    fn advertisements(&self) -> Vec<Advertisement> {
+        let parse = |packet: &Vec<u8>| {
+            let TransportSlice::Tcp(tcp) = SlicedPacket::from_ip(packet).ok()?.transport? else {
+                return None;
+            };
+            let scale = tcp.options_iterator().find_map(|option| match option {
+                Ok(TcpOptionElement::WindowScale(scale)) => Some(scale),
+                _ => None,
+            });
+            (!tcp.rst()).then(|| Advertisement {
+                ports: (tcp.source_port(), tcp.destination_port()),
+                scale,
+                syn: tcp.syn(),
+                ack: tcp.acknowledgment_number(),
+                window: tcp.window_size(),
+            })
+        };
+        self.take().iter().filter_map(parse).collect()
+    }
+}
+
+/// The port that names a connection, and which end has it.
+#[derive(Clone, Copy, Debug)]
+pub enum Port {
+    /// That of the end that sends the data.
+    Sender(u16),
+    /// That of the end that receives it.
+    Receiver(u16),
+}
+
+/// Compares the windows that one connection's receiver sends with those that its sender gets.
+pub struct Watch {
+    sender: Tap,
+    receiver: Tap,
+    port: Port,
+}
+
+/// What became of the windows that a [`Watch`] saw at both ends.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Windows {
+    /// Those that arrived lower than they left.
+    pub lowered: usize,
+    /// Those that arrived as they left.
+    pub untouched: usize,
+    /// Those that arrived as zero.
+    pub zero: usize,
+}
+
+impl Watch {
+    /// Starts to watch.
+    pub fn start(sender: &Host, receiver: &Host, port: Port) -> Result<Self> {
+        Ok(Self {
+            receiver: Tap::open(receiver, "eth0", Type::DGRAM)?,
+            sender: Tap::open(sender, "eth0", Type::DGRAM)?,
+            port,
+        })
+    }
+
+    /// Counts the windows. It is an error if one rose above the receiver's own, was closed by
+    /// anyone else, or, where the handshake showed the scale, took the right edge back.
+    pub fn finish(self) -> Result<Windows> {
+        let is_receivers = |segment: &Advertisement| match self.port {
+            Port::Sender(port) => segment.ports.1 == port,
+            Port::Receiver(port) => segment.ports.0 == port,
+        };
+        let mut arrived = self.sender.advertisements();
+        let mut sent = self.receiver.advertisements();
+        // Windows are scaled only if both ends offer it.
+        let unscaled = sent
+            .iter()
+            .any(|segment| segment.syn && segment.scale.is_none());
+        arrived.retain(is_receivers);
+        sent.retain(is_receivers);
+        let mut own = HashMap::<u32, Vec<u16>>::new();
+        for segment in &sent {
+            own.entry(segment.ack).or_default().push(segment.window);
+        }
+        // The first to arrive may have left before the watch began, with the same number as a later one.
+        let first = sent.first().context("the receiver sent nothing")?;
+        let is_known =
+            |segment: &&Advertisement| !segment.syn && (first.syn || segment.ack != first.ack);
+        let mut windows = Windows::default();
+        for segment in arrived.iter().filter(is_known) {
+            let Some(own) = own.get(&segment.ack) else {
+                continue;
+            };
+            if own.contains(&segment.window) {
+                windows.untouched += 1;
+            } else {
+                ensure!(
+                    own.iter().any(|&own| own > segment.window),
+                    "{segment:?} left as {own:?}"
+                );
+                ensure!(segment.window > 0, "{segment:?} left as {own:?}");
+                windows.lowered += 1;
+            }
+            windows.zero += usize::from(segment.window == 0);
+        }
+        if first.syn {
+            let scale = first.scale.filter(|_| !unscaled).unwrap_or(0);
+            let (ours, own) = (worst_retreat(&arrived, scale), worst_retreat(&sent, scale));
+            ensure!(
+                ours <= own,
+                "the right edge moved left by {ours} bytes; the receiver's by {own}"
+            );
+        }
+        Ok(windows)
+    }
+}
+
+/// How far the right edge ever fell behind its furthest. Like a sender, this ignores old segments.
+fn worst_retreat(segments: &[Advertisement], scale: u8) -> i64 {
+    let mut segments = segments.iter().filter(|segment| !segment.syn).peekable();
+    let origin = segments.peek().map_or(0, |first| first.ack);
+    let (mut highest_ack, mut furthest, mut worst) = (0, 0, 0);
+    for segment in segments {
+        let ack = i64::from(segment.ack.wrapping_sub(origin).cast_signed());
+        if ack >= highest_ack {
+            let edge = ack + (i64::from(segment.window) << scale);
+            (highest_ack, furthest) = (ack, furthest.max(edge));
+            worst = worst.max(furthest - edge);
+        }
+    }
+    worst
+}

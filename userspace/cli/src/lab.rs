@@ -1,0 +1,106 @@
+//! `fairlag lab`: runs the demonstrations, shows their progress, and writes the report.
+
+use std::cell::RefCell;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{env, fs};
+
+use anyhow::Context;
+use fairlag_lab::demo::{self, Comparison, Demo, RUNS, Stage};
+use indicatif::{ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
+use serde_json::Map;
+
+use crate::output::{self, Table};
+
+#[derive(clap::Args)]
+pub(crate) struct LabArgs {
+    /// What to show [default: both]
+    #[arg(value_parser = ["home", "match"])]
+    demo: Option<String>,
+    /// Print JSON instead of tables
+    #[arg(long)]
+    json: bool,
+    /// Where to write the HTML report
+    #[arg(long, value_name = "FILE", default_value = "fairlag-report.html")]
+    report: PathBuf,
+    /// How long each run is measured
+    #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u64).range(1..=600))]
+    seconds: u64,
+}
+
+pub(crate) fn run(args: &LabArgs) -> anyhow::Result<()> {
+    let progress = RefCell::new(None);
+    let stage = Stage {
+        binary: &env::current_exe().context("cannot find the fairlag binary")?,
+        measured: Duration::from_secs(args.seconds),
+        announce: &|run, length| {
+            // The last bar leaves the screen before the next is drawn.
+            progress.take();
+            progress.replace(Some(progress_bar(run, length)));
+        },
+    };
+    let (mut comparisons, mut json) = (Vec::new(), Map::new());
+    for (name, demo) in [("home", Demo::Home), ("match", Demo::Match)] {
+        if args.demo.as_ref().is_some_and(|chosen| chosen != name) {
+            continue;
+        }
+        let comparison = demo.run(&stage)?;
+        progress.take();
+        if !args.json {
+            print(&comparison)?;
+        }
+        json.insert(name.to_owned(), comparison.json.clone());
+        comparisons.push(comparison);
+    }
+    if args.json {
+        output::json(&json)?;
+    }
+    let shown = args.report.display();
+    write_report(&args.report, &demo::html(&comparisons)?)
+        .with_context(|| format!("cannot write {shown} (give another path with --report)"))?;
+    if !args.json {
+        output::line(&format!("The plots are in {shown}"))?;
+    }
+    Ok(())
+}
+
+/// A bar that fills by itself in `length`. Where there is no terminal, one line stands in for it.
+fn progress_bar(run: &str, length: Duration) -> ProgressBar {
+    const WIDTH: usize = 30;
+    let fill = move |state: &ProgressState, out: &mut dyn std::fmt::Write| {
+        let done = (state.elapsed().div_duration_f64(length) * WIDTH as f64) as usize;
+        let _ = write!(out, "{:WIDTH$}", "=".repeat(done.min(WIDTH)));
+    };
+    let style = ProgressStyle::with_template("{msg:23} [{fill}]").expect("the template is valid");
+    let bar = ProgressBar::no_length()
+        .with_style(style.with_key("fill", fill))
+        .with_message(run.to_owned())
+        .with_finish(ProgressFinish::AndClear);
+    if bar.is_hidden() {
+        let _ = writeln!(io::stderr(), "{run}: about {} s", length.as_secs());
+    }
+    bar.enable_steady_tick(Duration::from_millis(200));
+    bar
+}
+
+fn print(comparison: &Comparison) -> anyhow::Result<()> {
+    let mut table = Table::default();
+    table.row(&[&comparison.title, &RUNS[0], &RUNS[1]]);
+    for row in &comparison.rows {
+        table.row(&[&format!("  {}", row.label), &row.values[0], &row.values[1]]);
+    }
+    table.print()?;
+    Ok(output::line("")?)
+}
+
+/// Under sudo, a new report belongs to the user who asked for it.
+fn write_report(path: &Path, html: &str) -> io::Result<()> {
+    let Ok(mut file) = fs::File::create_new(path) else {
+        return fs::write(path, html);
+    };
+    let id = |name| env::var(name).ok()?.parse().ok();
+    // Not every file system has owners.
+    let _ = std::os::unix::fs::fchown(&file, id("SUDO_UID"), id("SUDO_GID"));
+    file.write_all(html.as_bytes())
+}

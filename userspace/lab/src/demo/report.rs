@@ -1,0 +1,53 @@
+//! The report: one HTML page that loads nothing and runs no script. All of its words are the
+//! lab's own; none come from a user or the network.
+
+use std::fmt::Write;
+
+use anyhow::Result;
+use plotters::style::RGBColor;
+
+use super::plot::{COLOURS, Plot};
+use super::{Comparison, RUNS, Row};
+
+/// The page for some comparisons.
+pub fn html(comparisons: &[Comparison]) -> Result<String> {
+    let mut body = String::new();
+    for Comparison {
+        title,
+        story,
+        rows,
+        plots,
+        ..
+    } in comparisons
+    {
+        let [without, with] = RUNS;
+        writeln!(body, "<section><h2>{title}</h2><p>{story}</p>")?;
+        writeln!(body, "<table><tr><td><th>{without}<th>{with}")?;
+        for Row {
+            label,
+            values: [without, with],
+        } in rows
+        {
+            writeln!(body, "<tr><th scope=row>{label}<td>{without}<td>{with}")?;
+        }
+        writeln!(body, "</table>")?;
+        for plot in plots {
+            figure(&mut body, plot)?;
+        }
+        writeln!(body, "</section>")?;
+    }
+    let page = include_str!("report.html").replace("{version}", env!("CARGO_PKG_VERSION"));
+    Ok(page.replace("{body}", &body))
+}
+
+fn figure(body: &mut String, plot: &Plot) -> Result<()> {
+    write!(body, "<figure><figcaption><b>{}</b>", plot.title)?;
+    for (line, RGBColor(red, green, blue)) in plot.lines.iter().zip(COLOURS) {
+        let name = &line.name;
+        write!(
+            body,
+            " <span style='--line: rgb({red} {green} {blue})'>{name}</span>"
+        )?;
+    }
+    Ok(writeln!(body, "</figcaption>{}</figure>", plot.svg()?)?)
+}
