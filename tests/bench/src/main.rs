@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod gateway;
+mod proxy;
 mod target;
 
 use std::process::ExitCode;
@@ -15,11 +16,14 @@ use clap::Parser;
 enum Role {
     /// A game's delay and the goodput beside it, with the queue at the ISP
     Gateway(gateway::Options),
+    /// Who wins a match's races, and at what delay and cost
+    Proxy(proxy::Options),
 }
 
 fn main() -> ExitCode {
     let all_met = match Role::parse() {
         Role::Gateway(options) => gateway::run(&options),
+        Role::Proxy(options) => proxy::run(&options),
     };
     match all_met {
         Ok(true) => ExitCode::SUCCESS,

@@ -1,0 +1,203 @@
+//! One match through one contender.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use anyhow::{Context, Result};
+use fairlag_test_support::{Delivery, Edge, Emulator, Game, Path, Players, Score, Seat, Venue};
+
+use super::chain::{Chain, Contender};
+use super::scenario::{Scenario, Trouble};
+
+/// Play before the scoring, in which round trips are learnt.
+const WARM_UP: Duration = Duration::from_secs(1);
+
+/// Play after it, for the last actions to arrive.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// When a cable is pulled or a daemon killed.
+const TROUBLE_AT: Duration = Duration::from_secs(2);
+
+/// The counters of `status` by which a proxy owns up to losing a player's datagram.
+const LOSSES: [&str; 7] = [
+    "/datagrams/receive_overflows",
+    "/datagrams/bad_frames",
+    "/datagrams/send_errors",
+    "/matches/0/events/replayed",
+    "/matches/0/events/over_rate",
+    "/matches/0/events/late_dropped",
+    "/matches/0/events/unknown_player",
+];
+
+pub(super) struct Figures {
+    races: usize,
+    pub(super) fair_pct: f64,
+    /// From an update's send time plus the reaction, to the action's arrival at the game.
+    pub(super) p50_ms: f64,
+    pub(super) p99_ms: f64,
+    sent: usize,
+    pub(super) lost: usize,
+    /// Datagrams that fairlag's own counters say it lost.
+    pub(super) dropped: u64,
+    /// Actions that were doubled or altered, and changes of a player's source address.
+    pub(super) spoilt: usize,
+    /// The whole machine's busy time, the game, players and delay lines included.
+    cpu_us_per_datagram: f64,
+    /// How long the trouble was felt.
+    pub(super) recovery_s: f64,
+}
+
+impl Figures {
+    pub(super) fn print_head() {
+        println!(
+            "            races   fair %   p50 ms   p99 ms  actions  lost  spoilt  CPU µs/datagram"
+        );
+    }
+
+    pub(super) fn print(&self, contender: Contender) {
+        println!(
+            "  {contender:<6} {:>8} {:>8.2} {:>8.2} {:>8.2} {:>8} {:>5} {:>7} {:>16.1}",
+            self.races,
+            self.fair_pct,
+            self.p50_ms,
+            self.p99_ms,
+            self.sent,
+            self.lost,
+            self.spoilt,
+            self.cpu_us_per_datagram
+        );
+    }
+}
+
+pub(super) fn run(scenario: &Scenario, contender: Contender, inspect: bool) -> Result<Figures> {
+    let venue = Venue::new(Emulator::cheapest()?)?;
+    let edges: Vec<Edge> = scenario
+        .paths
+        .iter()
+        .map(|path| venue.edge(*path))
+        .collect::<Result<_>>()?;
+    let game = Game::start(&venue.game, (venue.game.ipv4, 27960), scenario.rules)?;
+    let mut chain = Chain::start(contender, &venue, &edges, game.address())?;
+    let seats = edges.iter().flat_map(|edge| {
+        let (host, server) = (&*edge.players, chain.entrance(edge));
+        vec![Seat { host, server }; scenario.players_per_edge]
+    });
+    let players = Players::start(seats, scenario.rules)?;
+    players.wait_until_joined()?;
+    thread::sleep(WARM_UP);
+
+    let busy_before = busy_time()?;
+    let score = thread::scope(|scope| {
+        let score = scope.spawn(|| game.play(players, scenario.duration, GRACE));
+        cause(scenario, &venue, &edges, &mut chain)?;
+        score.join().ok().context("the game panicked")?
+    })?;
+    let busy = (busy_time()? - busy_before).mul_f64(
+        scenario
+            .duration
+            .div_duration_f64(scenario.duration + GRACE),
+    );
+
+    let mut dropped = 0;
+    for daemon in &chain.daemons {
+        let status = &daemon.json("status")?["daemons"][0];
+        for counter in LOSSES {
+            dropped += status
+                .pointer(counter)
+                .and_then(|it| it.as_u64())
+                .context(counter)?;
+        }
+    }
+    if let Some(server) = chain.daemons.first().filter(|_| inspect) {
+        println!("{}", server.inspect("status")?);
+    }
+    let delays = score.delays_ms();
+    Ok(Figures {
+        races: score.races,
+        fair_pct: score.fair_pct(),
+        p50_ms: delays.percentile(50.0),
+        p99_ms: delays.percentile(99.0),
+        sent: score.sent,
+        lost: score.lost,
+        dropped,
+        spoilt: score.doubled + score.damaged + score.address_changes,
+        cpu_us_per_datagram: busy.as_secs_f64() * 1e6 / (2 * score.sent) as f64,
+        recovery_s: recovery(scenario, &score).as_secs_f64(),
+    })
+}
+
+fn cause(scenario: &Scenario, venue: &Venue, edges: &[Edge], chain: &mut Chain) -> Result<()> {
+    let (Some(trouble), Some(farthest)) = (scenario.trouble, edges.last()) else {
+        return Ok(());
+    };
+    if let Trouble::Junk(rate) = trouble {
+        let socket = venue.core.enter(|| UdpSocket::bind("0.0.0.0:0"))?;
+        return send_junk(&socket, chain.site(), rate, scenario.duration);
+    }
+    thread::sleep(TROUBLE_AT);
+    match trouble {
+        Trouble::CutPlayer => farthest.metro.ip("link set port1 down"),
+        Trouble::CutPath => farthest.set_path(Path {
+            loss: 1.0,
+            ..Path::default()
+        }),
+        Trouble::KillServerProxy => chain.restart(0),
+        Trouble::KillPlayerProxy => chain.restart(edges.len()),
+        Trouble::Junk(_) => Ok(()),
+    }
+}
+
+/// Random bytes, half of them behind the first bytes of a tunnel frame.
+fn send_junk(socket: &UdpSocket, to: SocketAddr, rate: u32, duration: Duration) -> Result<()> {
+    let (start, mut random, mut bytes) = (Instant::now(), fastrand::Rng::with_seed(1), [0; 1200]);
+    for index in 0..rate * duration.as_secs() as u32 {
+        if index % 10 == 0 {
+            thread::sleep((Duration::from_secs(1) * index / rate).saturating_sub(start.elapsed()));
+        }
+        random.fill(&mut bytes[..100]);
+        if random.bool() {
+            bytes[..4].copy_from_slice(&[b'F', b'L', 1, random.u8(..4)]);
+        }
+        socket.send_to(&bytes[..random.usize(..bytes.len())], to)?;
+    }
+    Ok(())
+}
+
+fn recovery(scenario: &Scenario, score: &Score) -> Duration {
+    let deliveries = score.deliveries.iter();
+    // An action arrived no later than this: its own reaction is not recorded.
+    let arrival = |it: &Delivery| it.at + it.delay + scenario.rules.slowest_reaction;
+    let end = match (scenario.trouble, &scenario.paths[..]) {
+        // The last action that was held longer than the players who remain explain.
+        (Some(Trouble::CutPath | Trouble::CutPlayer), [.., Some(next), Some(gone)]) => deliveries
+            .filter(|it| it.delay > (next.rtt + gone.rtt) / 2)
+            .map(arrival)
+            .max(),
+        // The last player's first action on an update that was sent after the kill.
+        _ => (0..score.firsts.len())
+            .map(|player| {
+                let own = deliveries
+                    .clone()
+                    .filter(|it| it.player == player && it.at > TROUBLE_AT + scenario.rules.tick);
+                own.map(arrival).min().unwrap_or(Duration::MAX)
+            })
+            .max(),
+    };
+    end.unwrap_or(Duration::MAX).saturating_sub(TROUBLE_AT)
+}
+
+/// The time that all cores together have not been idle. XDP work is charged to whoever sent the
+/// packet, so no process's own time would do.
+fn busy_time() -> Result<Duration> {
+    let uptime = fs::read_to_string("/proc/uptime")?;
+    let seconds: Vec<f64> = uptime
+        .split_whitespace()
+        .map(str::parse)
+        .collect::<Result<_, _>>()?;
+    let stat = fs::read_to_string("/proc/stat")?;
+    let cores = stat.lines().filter(|line| line.starts_with("cpu")).count() - 1;
+    Ok(Duration::from_secs_f64(
+        seconds[0] * cores as f64 - seconds[1],
+    ))
+}
