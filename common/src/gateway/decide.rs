@@ -6,13 +6,14 @@
 
 use zerocopy::FromZeros;
 
+use super::calendar::{Booking, Calendar};
 use super::classify::Class;
 use super::flow::{Control, Flow};
-use super::maps::{Direction, Settings, UNLIMITED};
+use super::maps::{Counter, Counters, Direction, Settings, UNLIMITED};
 use super::pacer::Policed;
 use super::packet::{ACK, Packet, RST};
 use super::rtt::Path;
-use super::window::Terms;
+use super::window::{IDLE_US, INITIAL_SEGMENTS, Terms};
 use super::{MILLISECOND, before, micros};
 
 /// A busy flow reports once for each tick of the controller, and a thin one far less often.
@@ -22,9 +23,6 @@ const BUSY_BYTES: u32 = 2_800;
 
 /// Simultaneous new connections that divide the default pace. A flood must not take it to zero.
 const MAX_NEWCOMERS: u32 = 64;
-
-/// An acknowledgement that moves further is the first one seen, and measures nothing.
-const MAX_ACK_STEP: u32 = 1 << 23;
 
 const ECN: u8 = 0b11;
 /// The DSCP values that RFC 8325 maps to Wi-Fi's voice and video queues.
@@ -50,6 +48,8 @@ pub enum Fate {
 pub struct Verdict {
     /// When a held packet goes on.
     pub release_ns: u64,
+    /// Bytes in the other direction that it shows to have arrived.
+    confirmed: u32,
     /// The TCP window field that it leaves with.
     pub window: u16,
     /// The DSCP and ECN bits that it leaves with.
@@ -73,6 +73,11 @@ pub struct Work {
     /// The packet's size with the link's framing.
     bytes: u32,
     terms: Terms,
+    booking: Booking,
+    /// Whether the gateway's window restrains the sender, and the bytes that it invites. Not an
+    /// `Option`: the verifier refuses the undefined payload of a `None`.
+    restrains: bool,
+    invited: u32,
 }
 
 impl Flow {
@@ -84,6 +89,7 @@ impl Flow {
         direction: Direction,
         now: u64,
         settings: &mut Settings,
+        calendars: &mut [Calendar; 2],
     ) {
         let Work { packet, .. } = work;
         let framing = packet.segments.wrapping_mul(settings.overhead.into());
@@ -93,11 +99,25 @@ impl Flow {
             traffic_class: packet.traffic_class,
             ..Verdict::default()
         };
-        work.now = now;
+        (work.now, work.restrains) = (now, false);
         self.count(work, direction);
         if work.packet.is_tcp() {
             self.follow_handshake(work, direction, settings);
             self.acknowledge(work, direction, settings);
+            self.schedule(
+                work,
+                direction,
+                settings,
+                &mut calendars[direction.reversed() as usize],
+            );
+            if work.packet.payload > 0 {
+                self.book_first_flight(
+                    work,
+                    direction,
+                    settings,
+                    &mut calendars[direction as usize],
+                );
+            }
             self.enforce(work, direction, settings);
             self.time(work, direction);
         } else {
@@ -188,6 +208,8 @@ impl Flow {
             terms,
             verdict,
             now,
+            invited,
+            restrains,
             ..
         } = work;
         if packet.tcp.flags & (ACK | RST) != ACK {
@@ -197,13 +219,10 @@ impl Flow {
         let exempt = self.is_forced_real_time() | packet.fragile | (*now >= settings.lease_ns);
         let writable = self.handshake.is_writable();
         let (_, data) = self.split(direction);
-        let acked = packet.tcp.ack.wrapping_sub(data.seen_ack);
-        if acked < MAX_ACK_STEP {
-            data.pacer.acked = data.pacer.acked.wrapping_add(terms.link_bytes(acked));
-        }
-        if acked.wrapping_neg() >= MAX_ACK_STEP {
-            data.seen_ack = packet.tcp.ack;
-        }
+        let arrived = data
+            .receipts
+            .count(packet.tcp.ack, packet.is_bare_ack(), terms.mss);
+        verdict.confirmed = terms.link_bytes(arrived);
         if !writable {
             return;
         }
@@ -213,13 +232,92 @@ impl Flow {
         if exempt || data.pacer.pace == UNLIMITED {
             return data.window.follow(packet);
         }
-        let invited = data.window.grant(packet, *now, terms, &mut data.pacer);
+        let payload = data.window.grant(packet, *now, terms, &mut data.pacer);
         verdict.window = terms.field;
-        if data.window.overdrawn == 0 {
-            if packet.is_bare_ack() && packet.small && *now < settings.hold_lease_ns {
-                verdict.hold(data.pacer.release_time(*now, invited > 0));
-            }
-            data.pacer.charge(*now, terms.link_bytes(invited));
+        (*restrains, *invited) = (data.window.overdrawn == 0, terms.link_bytes(payload));
+    }
+
+    /// Pays for the data that a window invites, and holds the acknowledgement until both the flow
+    /// and the link have time for that data.
+    #[inline(never)]
+    fn schedule(
+        &mut self,
+        work: &mut Work,
+        direction: Direction,
+        settings: &Settings,
+        calendar: &mut Calendar,
+    ) {
+        let Work {
+            ref packet,
+            ref mut verdict,
+            now,
+            restrains: true,
+            invited,
+            ref terms,
+            ref mut booking,
+            ..
+        } = *work
+        else {
+            return;
+        };
+        let can_hold = packet.is_bare_ack() && packet.small && now < settings.hold_lease_ns;
+        let crosses_link = self.local == 0;
+        let (this, data) = self.split(direction);
+        // A thin flow, such as a game's, never waits.
+        let waits = can_hold && invited > 0 && terms.acked >= terms.mss / 2;
+        let mut leaves = if waits { data.pacer.paid_up(now) } else { now };
+        if invited > 0 && crosses_link {
+            let arrives = leaves + u64::from(this.rtt.measured.unloaded_us) * 1000;
+            leaves += calendar.book(
+                &settings.tempo[direction.reversed() as usize],
+                arrives,
+                invited,
+                booking,
+            );
+            data.pacer.note_wait(now, leaves);
+        }
+        if can_hold {
+            verdict.hold(
+                data.pacer
+                    .release_time(now, if waits { leaves } else { now }),
+            );
+        }
+        // Crowded flows send once in each period of the same length, so those that start together
+        // would stay together, and shut all others out in turns. Noise in the price parts them.
+        let noise = (now as u32).wrapping_mul(0x9e37_79b9) >> 24;
+        let price = if terms.crowded {
+            invited - invited / 4 + invited / 2 * noise / 255
+        } else {
+            invited
+        };
+        data.pacer.charge(now, price);
+    }
+
+    /// Books the data that a sender starts with, which no acknowledgement invited. The bookings
+    /// after it move back, which gives the queue that it left time to drain.
+    #[inline(never)]
+    fn book_first_flight(
+        &mut self,
+        work: &mut Work,
+        direction: Direction,
+        settings: &Settings,
+        calendar: &mut Calendar,
+    ) {
+        let booked = self.local == 0 && self.handshake.is_writable();
+        let (data, _) = self.split(direction);
+        let pause = micros(work.now).wrapping_sub(data.data_seen_us);
+        data.data_seen_us = micros(work.now);
+        if pause > work.terms.path.usual_us + IDLE_US {
+            data.first_flight = INITIAL_SEGMENTS * work.terms.mss;
+        }
+        if data.first_flight > 0 && booked {
+            data.first_flight = data.first_flight.saturating_sub(work.packet.payload);
+            calendar.book(
+                &settings.tempo[direction as usize],
+                work.now,
+                work.bytes,
+                &mut work.booking,
+            );
         }
     }
 
@@ -261,7 +359,12 @@ impl Flow {
             let waited_for = packet.is_bare_ack() || (packet.is_udp() && class == Class::BulkUdp);
             let can_hold = packet.small && !packet.fragile && now < settings.hold_lease_ns;
             if waited_for && can_hold && is_queued(self, direction.reversed()) {
-                verdict.hold(self.split(direction).1.pacer.release_time(now, true));
+                let pacer = &mut self.split(direction).1.pacer;
+                verdict.hold(match direction {
+                    // A download is answered at once, so its feedback can wait out the virtual queue.
+                    Direction::Up => pacer.release_time(now, pacer.paid_up(now)),
+                    Direction::Down => pacer.space_feedback(now),
+                });
             }
         } else if is_queued(self, direction) {
             match self.split(direction).0.pacer.police(now, bytes) {
@@ -293,7 +396,9 @@ impl Flow {
             ..
         } = *work;
         let (this, other) = self.split(direction);
-        other.rtt.receive(packet, micros(now));
+        other
+            .rtt
+            .receive(packet, micros(now), verdict.confirmed > work.terms.frame);
         if verdict.fate != Fate::Hold {
             other.passed_ack = packet.tcp.ack;
         }
@@ -306,6 +411,31 @@ impl Flow {
                 opened,
                 old_edge,
             );
+        }
+    }
+}
+
+impl Work {
+    /// Adds the packet to the totals of what each link has delivered. TCP data that has yet to
+    /// cross a link counts there when it is acknowledged.
+    #[inline(never)]
+    pub fn count_delivery(&self, flow: &Flow, direction: Direction, counters: &mut Counters) {
+        let is_data = self.packet.is_tcp() && self.packet.payload > 0;
+        let passed = u64::from(self.bytes);
+        let unconfirmed = if is_data || self.verdict.fate == Fate::Drop {
+            0
+        } else {
+            passed
+        };
+        let confirmed = u64::from(self.verdict.confirmed);
+        let (up, down, lan) = match direction {
+            Direction::Up => (unconfirmed, 0, passed + confirmed),
+            Direction::Down => (confirmed, passed, unconfirmed),
+        };
+        counters[Counter::DeliveredLan as usize] += lan;
+        if flow.local == 0 {
+            counters[Counter::DeliveredUp as usize] += up;
+            counters[Counter::DeliveredDown as usize] += down;
         }
     }
 }

@@ -9,7 +9,7 @@ use super::checksum::Offload;
 use super::classify::{Class, Classifier};
 use super::handshake::Handshake;
 use super::maps::{Allowance, Direction, FlowKey, Report, Settings, Traffic, UNLIMITED};
-use super::meter::Meter;
+use super::meter::{Meter, Receipts};
 use super::pacer::Pacer;
 use super::packet::Packet;
 use super::rtt::{Path, Rtt};
@@ -38,9 +38,10 @@ pub(super) struct Half {
     pub(super) rtt: Rtt,
     pub(super) window: Window,
     pub(super) ack_bytes: u32,
-    /// The highest acknowledgement, held or not.
-    pub(super) seen_ack: u32,
-    unused: u32,
+    pub(super) receipts: Receipts,
+    /// When data last passed, and how much of its first flight since a pause is still to come.
+    pub(super) data_seen_us: u32,
+    pub(super) first_flight: u32,
     /// The last acknowledgement that was not held.
     pub(super) passed_ack: u32,
     /// The window's edge before the segment in hand.
@@ -162,8 +163,6 @@ impl Flow {
             report.traffic[index] = Traffic {
                 bytes: half.meter.bytes as u32,
                 ack_bytes: half.ack_bytes,
-                granted: half.pacer.granted,
-                acked: half.pacer.acked,
                 throttled: half.pacer.throttled,
             };
             report.rtt[index] = half.rtt.measured;

@@ -4,6 +4,7 @@ use core::net::SocketAddr;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::calendar::Tempo;
 use crate::ip::{Address, ip_addr};
 
 /// The way a packet travels.
@@ -98,7 +99,9 @@ pub struct Settings {
     pub newcomers: u32,
     /// For each direction, the pace of a flow without an [`Allowance`].
     pub default_pace: [u32; 2],
-    /// The same for flows within the home.
+    /// For each direction, how fast the internet link's calendar is filled.
+    pub tempo: [Tempo; 2],
+    /// The default pace of flows within the home.
     pub local_pace: u32,
     /// Bytes that the link adds to each Ethernet frame.
     pub overhead: u8,
@@ -129,10 +132,6 @@ pub struct Traffic {
     pub bytes: u32,
     /// The part of them in bare acknowledgements, which no window can slow.
     pub ack_bytes: u32,
-    /// Bytes on the link that the sender was invited to send. They arrive a round trip later.
-    pub granted: u32,
-    /// Bytes on the link that the receiver has acknowledged. Only TCP shows this.
-    pub acked: u32,
     /// Times that the flow wanted more than its pace.
     pub throttled: u32,
 }
@@ -149,9 +148,9 @@ pub struct RttReport {
     pub latest_us: u32,
     /// Counts the samples.
     pub samples: u16,
-    /// Whether the last sample timed data and its acknowledgement. Otherwise it timed an
-    /// acknowledgement and the next data, and includes any time that the sender sat idle.
-    pub of_data: u16,
+    /// Whether the far end answered at once. Other samples include a delayed acknowledgement's
+    /// timer, or the time that a sender sat idle.
+    pub prompt: u16,
 }
 
 /// What an active flow tells the daemon, many times a second.
@@ -234,9 +233,13 @@ pub enum Counter {
     HoldRefused,
     /// Reports lost because their ring was full.
     ReportsLost,
+    /// Bytes that have crossed the internet link upward.
+    DeliveredUp,
+    /// The same downward.
+    DeliveredDown,
+    /// Bytes that have crossed the LAN, either way.
+    DeliveredLan,
 }
 
-impl Counter {
-    /// How many there are.
-    pub const COUNT: u32 = Self::ReportsLost as u32 + 1;
-}
+/// The kernel's counters, indexed by [`Counter`].
+pub type Counters = [u64; Counter::DeliveredLan as usize + 1];

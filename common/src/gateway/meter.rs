@@ -34,3 +34,39 @@ impl Meter {
         self.packets = self.packets.wrapping_add(packets.into());
     }
 }
+
+/// An acknowledgement that moves further than this either way is the first one seen.
+const MAX_STEP: u32 = 1 << 20;
+
+/// Counts the TCP payload that has reached its receiver.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(super) struct Receipts {
+    /// The highest acknowledgement, or zero before the first.
+    ack: u32,
+    /// What duplicate acknowledgements have vouched for beyond it.
+    ahead: u32,
+}
+
+impl Receipts {
+    /// The payload that an acknowledgement shows to have arrived. A duplicate stands for one
+    /// segment behind a hole, so that a loss does not look like a pause and then a burst.
+    #[inline(never)]
+    pub(super) fn count(&mut self, ack: u32, is_bare: bool, mss: u32) -> u32 {
+        let step = ack.wrapping_sub(self.ack);
+        if self.ack == 0 || step.wrapping_add(MAX_STEP) > 2 * MAX_STEP {
+            (self.ack, self.ahead) = (ack, 0);
+            return 0;
+        }
+        if step > MAX_STEP || (step == 0 && !is_bare) {
+            return 0;
+        }
+        if step == 0 {
+            self.ahead = self.ahead.saturating_add(mss);
+            return mss;
+        }
+        let counted = self.ahead.min(step);
+        (self.ack, self.ahead) = (ack, self.ahead - counted);
+        step - counted
+    }
+}

@@ -4,6 +4,7 @@
 //! Times are plain integers here, because these types are map layouts: `_ns` and `now` are
 //! nanoseconds of the monotonic clock, `_us` microseconds, and a pace is bytes per second.
 
+mod calendar;
 pub mod checksum;
 mod classify;
 mod decide;
@@ -17,12 +18,13 @@ mod rtt;
 mod signature;
 mod window;
 
+pub use calendar::{Calendar, Tempo};
 pub use classify::Class;
 pub use decide::{Fate, Verdict, Work};
 pub use flow::{Control, Flow};
 pub use maps::{
-    Allowance, Counter, Direction, FlowKey, HeldFrame, MAX_HELD_FRAME, REPLAY_MARK, Report,
-    RttReport, Settings, Traffic, UNLIMITED,
+    Allowance, Counter, Counters, Direction, FlowKey, HeldFrame, MAX_HELD_FRAME, REPLAY_MARK,
+    Report, RttReport, Settings, Traffic, UNLIMITED,
 };
 pub use packet::{Merged, Packet};
 

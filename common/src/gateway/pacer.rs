@@ -28,6 +28,15 @@ const MIN_HOLD: u64 = MILLISECOND;
 /// No packet is held for longer, however small its flow's share.
 const MAX_HOLD: u64 = SECOND;
 
+/// A wait beyond this is an overload, which a larger window would only deepen.
+const MAX_USUAL_WAIT: u64 = 15 * MILLISECOND;
+
+/// Receivers answer every other packet, until they show otherwise.
+const USUAL_PER_FEEDBACK: u32 = 3000;
+
+/// More data than this between two feedback packets means that they do not clock it.
+const MAX_PER_FEEDBACK: u32 = 1 << 17;
+
 /// What the virtual queue does to a packet.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Policed {
@@ -50,10 +59,14 @@ pub(super) struct Pacer {
     /// The virtual queue at the last check.
     checked_backlog_ns: u32,
     urgency: u32,
-    /// Totals for the daemon; they wrap.
-    pub(super) granted: u32,
+    /// A total for the daemon; it wraps.
     pub(super) throttled: u32,
-    pub(super) acked: u32,
+    unused: u32,
+    /// The usual wait for the link's calendar, which lengthens the flow's round trip.
+    pub(super) wait_us: u32,
+    /// Bytes policed since the last feedback packet, and between two of them on average.
+    unanswered: u32,
+    per_feedback: u32,
 }
 
 impl Pacer {
@@ -78,7 +91,6 @@ impl Pacer {
     #[inline(never)]
     pub(super) fn charge(&mut self, now: u64, bytes: u32) {
         self.due_ns = (self.due_ns + self.time_for(bytes)).min(now + MAX_HOLD);
-        self.granted = self.granted.wrapping_add(bytes);
     }
 
     #[inline(always)]
@@ -86,12 +98,18 @@ impl Pacer {
         self.throttled = self.throttled.wrapping_add(1);
     }
 
-    /// When an acknowledgement that arrives now should leave, or zero for at once. One that
-    /// `invites` data waits until the earlier data is paid for; others only keep their place.
+    /// The earliest time at which an acknowledgement may invite more data.
     #[inline(always)]
-    pub(super) fn release_time(&mut self, now: u64, invites: bool) -> u64 {
-        if invites && self.due_ns > now + MIN_HOLD {
-            self.release_ns = self.release_ns.max(self.due_ns);
+    pub(super) fn paid_up(&self, now: u64) -> u64 {
+        self.release_ns.max(self.due_ns).max(now)
+    }
+
+    /// When an acknowledgement that should wait until `wanted` leaves, or zero for at once. It
+    /// keeps its place behind those that are held.
+    #[inline(always)]
+    pub(super) fn release_time(&mut self, now: u64, wanted: u64) -> u64 {
+        if wanted > now + MIN_HOLD {
+            self.release_ns = self.release_ns.max(wanted);
             self.note_throttled();
         }
         if self.release_ns > now {
@@ -99,6 +117,35 @@ impl Pacer {
         } else {
             0
         }
+    }
+
+    /// Notes when an acknowledgement `leaves`. The wait for the flow's own pace does not count.
+    #[inline(always)]
+    pub(super) fn note_wait(&mut self, now: u64, leaves: u64) {
+        let wait_ns = leaves.saturating_sub(self.due_ns.max(now));
+        let wait_us = (wait_ns.min(MAX_USUAL_WAIT) / 1000) as u32;
+        self.wait_us = self.wait_us - self.wait_us / 16 + wait_us / 16;
+    }
+
+    /// When a feedback packet of a policed upload leaves, or zero for at once. Feedback is spaced
+    /// by the data that it answers, so a sender that waits for it keeps to the pace.
+    #[inline(never)]
+    pub(super) fn space_feedback(&mut self, now: u64) -> u64 {
+        let answered = core::mem::take(&mut self.unanswered).min(MAX_PER_FEEDBACK);
+        // The average is slow, or a sender's pause after a loss would flush all that is held.
+        let average = if self.per_feedback == 0 {
+            USUAL_PER_FEEDBACK
+        } else {
+            self.per_feedback
+        };
+        self.per_feedback = average - average / 128 + answered / 128;
+        let release = self.release_ns.max(now.saturating_sub(POLICED_BURST));
+        self.release_ns = (release + self.time_for(self.per_feedback)).min(now + LIMIT);
+        if release <= now {
+            return 0;
+        }
+        self.note_throttled();
+        release
     }
 
     /// Passes `bytes` through the virtual queue.
@@ -113,6 +160,9 @@ impl Pacer {
             return Policed::Drop;
         }
         self.charge(now, bytes);
+        self.unanswered = self.unanswered.saturating_add(bytes);
+        // While feedback waits, the sender is quiet and the queue stands there instead.
+        let backlog = backlog.max(self.release_ns.saturating_sub(now));
         if backlog < TARGET {
             (self.urgency, self.checked_backlog_ns) = (0, 0);
             return Policed::Pass;

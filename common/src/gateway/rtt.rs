@@ -33,6 +33,8 @@ const EDGE: u8 = 2;
 struct Probe {
     value: u32,
     sent_us: u32,
+    /// When the next data left. An acknowledgement of that too was not sent before it arrived.
+    followed_us: u32,
 }
 
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
@@ -72,6 +74,10 @@ impl Rtt {
                 self.answered = self.started;
                 return;
             }
+            let last = &mut self.probes[usize::from(self.started.wrapping_sub(1)) % PROBES];
+            if last.value == self.sent {
+                last.followed_us = now_us;
+            }
             self.has_sent = 1;
             self.sent = end;
             self.start(DATA, end, now_us);
@@ -99,13 +105,14 @@ impl Rtt {
         self.probes[usize::from(self.started) % PROBES] = Probe {
             value,
             sent_us: now_us,
+            followed_us: now_us,
         };
         self.started = self.started.wrapping_add(1);
     }
 
-    /// Notes a segment from the far end.
+    /// Notes a segment from the far end, which may acknowledge `several` at once.
     #[inline(never)]
-    pub(super) fn receive(&mut self, packet: &Packet, now_us: u32) {
+    pub(super) fn receive(&mut self, packet: &Packet, now_us: u32, several: bool) {
         let tcp = &packet.tcp;
         if self.started == self.answered || tcp.flags & ACK == 0 {
             return;
@@ -116,17 +123,27 @@ impl Rtt {
             EDGE => tcp.seq.wrapping_add(packet.payload),
             _ => return,
         };
-        let mut sample = 0;
+        let (mut sample, mut prompt) = (0, false);
         for _ in 0..PROBES {
             let probe = self.probes[usize::from(self.answered) % PROBES];
             if self.started == self.answered || before(reached, probe.value) {
                 break;
             }
             self.answered = self.answered.wrapping_add(1);
-            sample = now_us.wrapping_sub(probe.sent_us).max(1);
+            let exact = reached == probe.value;
+            sample = now_us
+                .wrapping_sub(if exact {
+                    probe.sent_us
+                } else {
+                    probe.followed_us
+                })
+                .max(1);
+            prompt = !exact;
         }
         if (1..MAX_SAMPLE_US).contains(&sample) {
             self.record(sample);
+            // A receiver delays its acknowledgement only for a lone segment.
+            self.measured.prompt = u16::from(self.kind == DATA && (prompt || several));
         }
     }
 
@@ -147,7 +164,6 @@ impl Rtt {
             usual - (usual - sample) / 8
         };
         rtt.latest_us = sample;
-        rtt.of_data = u16::from(self.kind == DATA);
         rtt.samples = rtt.samples.wrapping_add(1);
     }
 }

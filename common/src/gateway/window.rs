@@ -9,26 +9,27 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::before;
 use super::pacer::Pacer;
 use super::packet::{Packet, SYN};
 use super::rtt::Path;
+use super::{MILLISECOND, before};
 
 /// Senders start, and start again after a pause, with this many segments (RFC 6928).
-const INITIAL_SEGMENTS: u32 = 10;
+pub(super) const INITIAL_SEGMENTS: u32 = 10;
 
 /// Senders that start with more may fill the flow's share for this long.
 const FIRST_FLIGHT_US: u32 = 10_000;
 
 /// A sender that was quiet for this long beyond its round trip starts slowly again (RFC 5681).
-const IDLE_US: u32 = 200_000;
+pub(super) const IDLE_US: u32 = 200_000;
 
-/// The burst that a flow on a smooth path may save up for. It is also the queue that one flow
-/// can then cause.
-const MIN_DEPTH_US: u32 = 2_000;
+/// The ceiling's allowance for a round trip that is a little longer than usual.
+const HEADROOM_US: u32 = 2_000;
 
-/// The same on a path that bunches its packets, as Wi-Fi and cable do.
-const MAX_DEPTH_US: u32 = 20_000;
+/// A flow may make up for the time of this many frames, because a receiver may sit on an odd
+/// segment. Wi-Fi and cable bunch their packets, which sets the least.
+const DEPTH_FRAMES: u32 = 6;
+const MIN_DEPTH: u64 = 20 * MILLISECOND;
 
 /// An acknowledgement that jumps, as after a loss, opens no more than this much of the share at
 /// once, or `MAX_STEP_SEGMENTS`: the sender would answer with one burst.
@@ -66,7 +67,7 @@ pub(super) struct Terms {
     pub(super) mss: u32,
     pub(super) frame: u32,
     /// What it newly acknowledges, and what is left of the window behind that.
-    acked: u32,
+    pub(super) acked: u32,
     room: u32,
     floor: u64,
     ceiling: u64,
@@ -74,6 +75,8 @@ pub(super) struct Terms {
     /// What a sender in slow start sends in answer, whether or not the edge moves.
     expected: u64,
     slow_start: bool,
+    /// Whether the flow's share is far less than two segments for each round trip.
+    pub(super) crowded: bool,
     /// The result: the window field to send.
     pub(super) field: u16,
 }
@@ -213,8 +216,9 @@ impl Window {
 
     #[inline(never)]
     fn bound(&mut self, terms: &mut Terms, pacer: &Pacer) {
-        terms.ceiling =
-            terms.share_of(terms.path.usual_us + MIN_DEPTH_US, pacer) + u64::from(2 * terms.mss);
+        terms.ceiling = terms
+            .share_of(terms.path.usual_us + HEADROOM_US + 2 * pacer.wait_us, pacer)
+            + u64::from(2 * terms.mss);
         if u64::from(terms.room) <= terms.ceiling {
             self.overdrawn = 0;
         }
@@ -231,12 +235,19 @@ impl Window {
     /// Picks the window between the bounds that the flow's credit pays for.
     #[inline(never)]
     fn afford(&mut self, now: u64, terms: &mut Terms, pacer: &mut Pacer) {
-        let jitter_us = terms.path.usual_us.saturating_sub(terms.path.unloaded_us);
-        let depth_us = (MIN_DEPTH_US + 2 * jitter_us).min(MAX_DEPTH_US);
-        let depth = (u64::from(depth_us) * 1000).max(pacer.time_for(3 * terms.frame));
-        let room = u64::from(terms.room);
-        let affordable = room + terms.payload(pacer.credit(now, depth));
-        if affordable < terms.ceiling && terms.acked >= terms.mss / 2 {
+        // Crowded flows have nothing to make up for,
+        // and a hundred of them that tried would fill the link for seconds.
+        terms.crowded = terms.floor < u64::from(terms.mss);
+        let depth = if terms.crowded {
+            MIN_DEPTH
+        } else {
+            pacer.time_for(DEPTH_FRAMES * terms.frame).max(MIN_DEPTH)
+        };
+        let credit = terms.payload(pacer.credit(now, depth));
+        // Credit is spent a little on each acknowledgement, because all at once would be a burst.
+        let most = terms.acked + (terms.acked / 4).max(terms.mss);
+        let affordable = u64::from(terms.room) + credit.min(most.into());
+        if u64::from(terms.room) + credit < terms.ceiling && terms.acked >= terms.mss / 2 {
             pacer.note_throttled();
         }
         terms.wanted = affordable.min(terms.ceiling).max(terms.floor);
@@ -263,6 +274,11 @@ impl Window {
         terms.field = (terms.wanted.max(least) >> shift).min(packet.tcp.window.into()) as u16;
         self.commit(packet, terms.field);
         let opened = (u32::from(terms.field) << shift).saturating_sub(terms.room);
-        opened.max(terms.expected as u32)
+        // Room that no data has earned, such as a new connection's, may lie unused for long.
+        if terms.acked == 0 {
+            0
+        } else {
+            opened.max(terms.expected as u32)
+        }
     }
 }

@@ -219,7 +219,7 @@ impl Gateway {
     }
 
     fn tick(&mut self, now: Instant) -> anyhow::Result<()> {
-        let plan = self.controller.tick(now);
+        let plan = self.controller.tick(now, &self.datapath.counters());
         self.refused_allowances += self.datapath.apply(&plan)?;
         (self.next_tick, self.asleep) = (plan.next_tick, plan.settings.wake != 0);
         self.datapath.flush_log();
@@ -282,7 +282,9 @@ impl Gateway {
 
     /// Ends the lease, gives every held frame back, and only then detaches.
     fn stop(mut self) {
-        let mut plan = self.controller.tick(clock::now());
+        let mut plan = self
+            .controller
+            .tick(clock::now(), &self.datapath.counters());
         (plan.settings.lease_ns, plan.settings.hold_lease_ns) = (0, 0);
         let _ = self.datapath.apply(&plan);
         // A program that read the old lease is still running, and a frame that was put back has

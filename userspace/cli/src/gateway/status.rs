@@ -125,21 +125,22 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
         datapath,
         ..
     } = gateway;
+    let kernel = datapath.counters();
     let counters = [
-        ("windows_rewritten", datapath.counter(Counter::Rewritten)),
-        ("acks_held", datapath.counter(Counter::Held)),
-        ("ecn_marked", datapath.counter(Counter::Marked)),
-        ("dropped", datapath.counter(Counter::Dropped)),
-        ("unparsed", datapath.counter(Counter::Unparsed)),
-        ("flow_table_full", datapath.counter(Counter::TableFull)),
+        ("windows_rewritten", kernel[Counter::Rewritten as usize]),
+        ("acks_held", kernel[Counter::Held as usize]),
+        ("ecn_marked", kernel[Counter::Marked as usize]),
+        ("dropped", kernel[Counter::Dropped as usize]),
+        ("unparsed", kernel[Counter::Unparsed as usize]),
+        ("flow_table_full", kernel[Counter::TableFull as usize]),
         (
             "holds_refused",
-            datapath.counter(Counter::HoldRefused) + gateway.held.released_early(),
+            kernel[Counter::HoldRefused as usize] + gateway.held.released_early(),
         ),
         ("releases_failed", gateway.failed_releases),
         (
             "reports_lost",
-            datapath.counter(Counter::ReportsLost) + controller.refused_reports(),
+            kernel[Counter::ReportsLost as usize] + controller.refused_reports(),
         ),
         ("allowances_refused", gateway.refused_allowances),
     ];

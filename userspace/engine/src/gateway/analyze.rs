@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use fairlag_common::frame::Frame;
-use fairlag_common::gateway::{Class, Direction, Flow, FlowKey, Merged, Settings, Work};
+use fairlag_common::gateway::{Calendar, Class, Direction, Flow, FlowKey, Merged, Settings, Work};
 use zerocopy::FromZeros;
 
 use super::rules::{self, Rule};
@@ -51,8 +51,9 @@ impl AnalyzedFlow {
 }
 
 /// Collects the flows of a capture.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Analyzer {
+    calendars: [Calendar; 2],
     rules: Vec<Rule>,
     flows: Vec<AnalyzedFlow>,
     index: HashMap<FlowKey, usize>,
@@ -86,8 +87,12 @@ impl Analyzer {
     /// An analyzer that applies `rules` as the gateway would.
     pub fn new(rules: Vec<Rule>) -> Self {
         Self {
+            calendars: FromZeros::new_zeroed(),
             rules,
-            ..Self::default()
+            flows: Vec::new(),
+            index: HashMap::new(),
+            unparsed: 0,
+            refused: 0,
         }
     }
 
@@ -144,8 +149,13 @@ impl Analyzer {
         // Without a lease the logic only watches. Zero means "never", and a damaged capture may
         // hold any time at all.
         let now = time.as_nanos().clamp(1, u64::MAX / 2);
-        flow.state
-            .handle(&mut work, direction, now, &mut Settings::default());
+        flow.state.handle(
+            &mut work,
+            direction,
+            now,
+            &mut Settings::default(),
+            &mut self.calendars,
+        );
         let class = flow.state.class(&key);
         for (candidate, packets) in Class::ALL.into_iter().zip(&mut flow.packets_as) {
             *packets += u64::from(candidate == class);

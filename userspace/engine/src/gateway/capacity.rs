@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use fairlag_common::ip::Address;
 
+use super::delivery::Delivery;
 use super::policy::Capacity;
 use super::queue::Queue;
 use super::{bytes_per_second, millis, smooth};
@@ -32,6 +33,12 @@ const MAX_REST: Duration = Duration::from_secs(3);
 
 /// The growth per second of a probe on a steady link. It overshoots by a few milliseconds.
 const CREEP: f64 = 0.04;
+
+/// A queue that has been seen has stood for at least this long: its samples span that time.
+const LEAST_STANDING: Duration = millis(20);
+
+/// The part of the capacity that is offered to see whether the round trips fall.
+const TEST_OFFER: f64 = 0.8;
 
 /// A steady load this long, with no queue in sight, may be a queue that was there from the start.
 const PLATEAU: Duration = millis(800);
@@ -71,8 +78,8 @@ impl fmt::Display for Reason {
 
 /// What one tick shows of a link.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Observation {
-    pub(super) delivered: f64,
+pub(super) struct Observation<'a> {
+    pub(super) delivery: &'a Delivery,
     /// Load that no pace can slow.
     pub(super) real_time: f64,
     pub(super) queue: Option<Queue>,
@@ -91,17 +98,49 @@ struct Saved {
     measured: bool,
 }
 
+/// The life of one queue.
+#[derive(Clone, Copy, Debug)]
+struct Episode {
+    before: Saved,
+    since: Instant,
+    /// When the next probe was to begin.
+    resting_until: Instant,
+    /// The longest that it has been since it last began to grow or stood still.
+    peak: Duration,
+    /// The queue and the capacity at the last time that the queue grew or shrank.
+    mark: Duration,
+    marked_at: Instant,
+    marked_capacity: f64,
+}
+
+impl Episode {
+    fn new(before: Saved, now: Instant, queue: Queue, capacity: f64) -> Self {
+        Self {
+            before,
+            since: now,
+            resting_until: now,
+            peak: queue.delay,
+            mark: queue.delay,
+            marked_at: now,
+            marked_capacity: capacity,
+        }
+    }
+}
+
+/// A fall of the estimate that a single server vouches for.
+#[derive(Clone, Copy, Debug)]
+struct Doubt {
+    before: Saved,
+    witness: Address,
+    since: Instant,
+}
+
 #[derive(Clone, Copy, Debug)]
 enum Phase {
     /// No queue. From `probe_at` on, hungry flows are offered more.
     Clear { probe_at: Instant, offer: f64 },
-    /// A queue stands. It was `mark` long at `progress_at`, when it last grew or shrank.
-    Draining {
-        before: Saved,
-        since: Instant,
-        mark: Duration,
-        progress_at: Instant,
-    },
+    /// A queue stands.
+    Draining(Episode),
     /// The load is cut, to see whether the round trips fall.
     Testing { before: Saved, until: Instant },
 }
@@ -115,16 +154,15 @@ pub(super) struct Estimator {
     phase: Phase,
     pub(super) reason: Reason,
     pub(super) moved: Instant,
-    /// The delivered rate, averaged over a few round trips.
-    delivered: f64,
     /// The capacity at the end of the last queue.
     settled: f64,
     /// By what part the capacity has been changing from one queue to the next.
     volatility: f64,
     rest: Duration,
     noise: Duration,
-    /// The estimate from before a fall that a single server vouches for.
-    provisional: Option<(Saved, Address)>,
+    provisional: Option<Doubt>,
+    /// When a queue last stood.
+    congested: Instant,
     plateau: (Instant, f64),
     plateau_needed: Duration,
     /// Set when the flows should take today's delays for the unloaded ones.
@@ -153,12 +191,12 @@ impl Estimator {
                 Reason::Guess
             },
             moved: now,
-            delivered: 0.0,
             settled: capacity,
             volatility: 0.0,
             rest: Duration::ZERO,
             noise: Duration::ZERO,
             provisional: None,
+            congested: Instant::ZERO,
             plateau: (now, 0.0),
             plateau_needed: PLATEAU,
             rebase: false,
@@ -184,15 +222,32 @@ impl Estimator {
         MIN_THRESHOLD.max(burst).max(self.noise)
     }
 
-    /// The server on whose word alone the estimate fell.
-    pub(super) fn sole_witness(&self) -> Option<Address> {
-        self.provisional.map(|(_, witness)| witness)
+    /// The server on whose word alone the estimate fell, and when.
+    pub(super) fn sole_witness(&self) -> Option<(Address, Instant)> {
+        self.provisional.map(|doubt| (doubt.witness, doubt.since))
+    }
+
+    /// Whether the capacity is sure enough to drop video for.
+    pub(super) fn is_certain(&self, now: Instant) -> bool {
+        self.capacity >= self.most
+            || (self.provisional.is_none() && now - self.congested < 2 * MAX_REST)
     }
 
     /// Undoes that fall, because other servers see no queue or have yet to be asked.
     pub(super) fn acquit(&mut self, now: Instant) {
-        if let Some((before, _)) = self.provisional.take() {
-            self.restore(before, Reason::DistantQueue, now);
+        match self.provisional.take() {
+            Some(doubt) if doubt.before.measured => {
+                self.restore(doubt.before, Reason::DistantQueue, now)
+            }
+            // With nothing better to go back to, look for more at once.
+            Some(_) => {
+                self.volatility = 0.5;
+                self.phase = Phase::Clear {
+                    probe_at: now,
+                    offer: UTILISATION,
+                };
+            }
+            None => {}
         }
     }
 
@@ -230,17 +285,20 @@ impl Estimator {
         if self.is_fixed() {
             return self.capacity * UTILISATION;
         }
-        smooth(&mut self.delivered, seen.delivered, elapsed, millis(120));
         self.noise = self
             .noise
             .mul_f64((1.0 - elapsed.as_secs_f64() / 120.0).max(0.0));
         let queue = seen.queue.filter(|queue| queue.delay >= self.threshold());
         let offer = match (self.phase, queue) {
+            (Phase::Clear { .. }, None) if !self.measured => self.guess(now, seen),
+            (Phase::Clear { .. }, None) if seen.shortened && seen.hungry => {
+                self.test(now, seen, self.saved(), now)
+            }
             (Phase::Clear { probe_at, offer }, None) => {
                 self.probe(now, elapsed, seen, probe_at, offer)
             }
             (Phase::Testing { before, until }, None) => self.test(now, seen, before, until),
-            (Phase::Draining { before, .. }, None) => self.settle(now, seen, before),
+            (Phase::Draining(episode), None) => self.settle(now, seen, &episode),
             (_, Some(queue)) => self.drain(now, seen, queue),
         };
         (self.capacity * offer).min(self.most * UTILISATION)
@@ -254,29 +312,24 @@ impl Estimator {
         probe_at: Instant,
         offer: f64,
     ) -> f64 {
-        if !self.measured {
-            return self.guess(now, seen);
-        }
-        // Real-time flows are never slowed, so they can show more capacity than was offered.
-        let carried = self
-            .delivered
-            .min(offer * self.capacity)
-            .max(seen.real_time);
         let mut rate = offer * self.capacity;
-        if carried > self.capacity * 1.01 {
+        let delivered = seen.delivery.over(seen.lag + millis(150));
+        // Real-time flows are never slowed, so they can show more capacity than was offered.
+        let carried = (delivered.rate - delivered.error).min(rate.max(seen.real_time));
+        if carried > self.capacity {
             self.set(carried, Reason::Carried, now);
             self.provisional
-                .take_if(|(before, _)| carried > before.capacity * 0.85);
+                .take_if(|doubt| carried > doubt.before.capacity * 0.85);
         }
-        if !seen.hungry || self.delivered < rate * 0.7 {
+        if !seen.hungry || delivered.rate + delivered.error < rate * 0.7 {
             // The offer is not being taken, so it proves nothing.
             smooth(&mut rate, self.capacity * UTILISATION, elapsed, millis(300));
         } else if now >= probe_at {
             // The further the link has come past its old capacity, the bolder the next step,
             // up to what one round trip of blindness may cost.
-            let beyond = (rate / self.settled - 1.02).max(0.0);
+            let beyond = (rate / self.settled - 1.03).max(0.0);
             let boldest = 0.1 / (seen.lag + millis(40)).as_secs_f64();
-            let growth = (CREEP + 4.0 * self.volatility + 4.0 * beyond).min(boldest);
+            let growth = (CREEP + 3.0 * self.volatility + 5.0 * beyond).min(boldest);
             rate *= 1.0 + growth * elapsed.as_secs_f64().min(0.05);
         }
         let offer = (rate.min(self.most) / self.capacity).max(UTILISATION);
@@ -286,14 +339,14 @@ impl Estimator {
 
     /// Stays ahead of the load until a queue shows, or until a steady load invites a test.
     fn guess(&mut self, now: Instant, seen: &Observation) -> f64 {
-        let ahead = 2.0 * seen.delivered.min(self.delivered * 2.0);
-        if ahead > self.capacity {
-            self.set(ahead, Reason::Guess, now);
+        let recent = seen.delivery.over(millis(30));
+        if 2.0 * (recent.rate - recent.error) > self.capacity {
+            self.set(2.0 * (recent.rate - recent.error), Reason::Guess, now);
         }
+        let delivered = seen.delivery.over(millis(250)).rate;
         let (since, level) = self.plateau;
-        let elastic = self.delivered - seen.real_time;
-        if (self.delivered / level - 1.0).abs() > 0.15 || elastic < MIN_PLATEAU {
-            self.plateau = (now, self.delivered);
+        if (delivered / level - 1.0).abs() > 0.15 || delivered - seen.real_time < MIN_PLATEAU {
+            self.plateau = (now, delivered);
         } else if now - since > self.plateau_needed && seen.queue.is_some() {
             let before = self.saved();
             self.phase = Phase::Testing {
@@ -301,7 +354,7 @@ impl Estimator {
                 until: now + seen.lag * 2 + millis(200),
             };
             self.measured = true;
-            self.set(self.delivered, Reason::Queue, now);
+            self.set(seen.delivery.over(PLATEAU).rate, Reason::Queue, now);
         }
         UTILISATION
     }
@@ -309,90 +362,126 @@ impl Estimator {
     fn test(&mut self, now: Instant, seen: &Observation, before: Saved, until: Instant) -> f64 {
         if seen.shortened {
             // The link was full, and is until the round trips stop falling.
-            let until = now + seen.lag + millis(60);
             self.phase = Phase::Testing {
                 before: self.saved(),
-                until,
+                until: now + seen.lag + millis(60),
             };
         } else if now >= until {
             self.plateau_needed = (self.plateau_needed * 4).min(Duration::from_secs(60));
             self.plateau.0 = now;
-            self.restore(before, Reason::Queue, now);
+            self.restore(before, self.reason, now);
         }
-        0.75
+        TEST_OFFER
     }
 
     fn drain(&mut self, now: Instant, seen: &Observation, queue: Queue) -> f64 {
-        let (before, since, mut mark, mut progress_at) = match self.phase {
-            Phase::Draining {
-                before,
-                since,
-                mark,
-                progress_at,
-            } => (before, since, mark, progress_at),
-            Phase::Testing { before, .. } => (before, now, queue.delay, now),
-            Phase::Clear { .. } => (self.saved(), now, queue.delay, now),
+        let mut episode = match self.phase {
+            Phase::Draining(episode) => episode,
+            Phase::Testing { before, .. } => Episode::new(before, now, queue, self.capacity),
+            Phase::Clear { probe_at, .. } => Episode {
+                resting_until: probe_at,
+                ..Episode::new(self.saved(), now, queue, self.capacity)
+            },
         };
-        let margin = mark / 4 + millis(2);
-        if queue.delay > mark + margin || queue.delay + margin < mark {
-            (mark, progress_at) = (queue.delay, now);
-        }
-        if now - progress_at > (seen.lag + queue.delay) * 2 + millis(300) {
-            if queue.delay < MAX_THRESHOLD {
-                self.noise = (self.threshold() * 3 / 2).min(MAX_THRESHOLD);
-            }
-            self.rebase = true;
-            self.restore(before, Reason::LongerPath, now);
-            return UTILISATION;
-        }
-        self.phase = Phase::Draining {
-            before,
-            since,
-            mark,
-            progress_at,
+        let stuck = (now - episode.marked_at).saturating_sub(seen.lag + queue.delay);
+        episode.peak = if stuck.is_zero() {
+            episode.peak.max(queue.delay)
+        } else {
+            queue.delay
         };
-
-        // The slow average is the more exact, and the quick one follows a step.
-        let delivered = self
-            .delivered
-            .clamp(seen.delivered * 0.9, seen.delivered * 1.1);
-        // A sender that has slowed by itself, or paused, leaves a stale queue and a low rate.
-        let busy = seen.hungry || queue.delay > self.threshold() * 3;
-        if busy && delivered > self.least / 2.0 {
+        // The whole time that the queue has stood is the more exact measure, and the last of it
+        // follows a step. A light load that sees a short queue says nothing of the capacity.
+        if queue.fresh && (seen.hungry || queue.delay > self.threshold() * 3) {
+            let stood = now - episode.since + LEAST_STANDING;
+            let whole = seen.delivery.over(stood.min(millis(500)));
+            let last = seen.delivery.over(stood.min(millis(50)));
+            // A queue that is shrinking may have gone already, and left the link half idle.
+            let least = if queue.delay * 5 < episode.peak * 4 {
+                self.capacity
+            } else {
+                0.0
+            };
             self.measured = true;
-            self.set(delivered, Reason::Queue, now);
+            self.set(
+                last.correct(whole.correct(self.capacity)).max(least),
+                Reason::Queue,
+                now,
+            );
         }
         match queue.sole_witness {
-            Some(witness) if self.capacity < before.capacity * 0.8 => {
-                self.provisional.get_or_insert((before, witness));
+            Some(witness) if self.capacity < episode.before.capacity * 0.8 => {
+                if self
+                    .provisional
+                    .is_none_or(|doubt| doubt.witness != witness)
+                {
+                    self.provisional = Some(Doubt {
+                        before: episode.before,
+                        witness,
+                        since: now,
+                    });
+                }
             }
             Some(_) => {}
             None => self.provisional = None,
         }
+
+        let (mark, margin) = (episode.mark, episode.mark / 4 + millis(2));
+        if queue.delay > mark + margin || queue.delay + margin < mark {
+            (episode.mark, episode.marked_at, episode.marked_capacity) =
+                (queue.delay, now, self.capacity);
+        }
+        // A full link goes on delivering when less is offered. If the delivery falls with the
+        // offer and the delay stays, there is no queue of ours to drain.
+        if stuck > seen.lag + millis(150)
+            && self.capacity < (episode.marked_capacity * 0.8).max(self.least * 1.01)
+        {
+            if queue.delay < MAX_THRESHOLD {
+                self.noise = (self.threshold() * 3 / 2).min(MAX_THRESHOLD);
+            }
+            self.rebase = true;
+            self.provisional = None;
+            self.restore(episode.before, Reason::LongerPath, now);
+            return UTILISATION;
+        }
+        self.phase = Phase::Draining(episode);
+        self.congested = now;
         let drain_time = (seen.lag * 2 + millis(80)).as_secs_f64();
-        (UTILISATION - queue.delay.as_secs_f64() / drain_time).max(0.4)
+        (UTILISATION - queue.delay.as_secs_f64() / drain_time - stuck.as_secs_f64() / 2.0).max(0.4)
     }
 
     /// The queue has gone.
-    fn settle(&mut self, now: Instant, seen: &Observation, before: Saved) -> f64 {
+    fn settle(&mut self, now: Instant, seen: &Observation, episode: &Episode) -> f64 {
+        let before = episode.before;
+        let change = (self.capacity / std::mem::replace(&mut self.settled, self.capacity))
+            .ln()
+            .abs();
         if !before.measured && self.measured {
+            self.volatility = 0.1;
             // The first queue may be the top of one that was there before the flows were seen.
-            let until = now + seen.lag + millis(60);
             self.phase = Phase::Testing {
                 before: self.saved(),
-                until,
+                until: now + seen.lag + millis(60),
             };
-            self.settled = self.capacity;
+            return TEST_OFFER;
+        }
+        if episode.resting_until > now && change < 0.07 {
+            // No probe caused this queue: the estimate is a little high, or the path is noisy.
+            if seen.hungry {
+                self.set(self.capacity * 0.99, Reason::Queue, now);
+            }
+            self.noise = self.threshold().mul_f64(1.03).min(MAX_THRESHOLD);
+            self.phase = Phase::Clear {
+                probe_at: episode.resting_until,
+                offer: UTILISATION,
+            };
             return UTILISATION;
         }
-        let change = (self.capacity / self.settled).ln().abs();
-        self.volatility += ((change - 0.05).clamp(0.0, 0.5) - self.volatility) / 3.0;
+        self.volatility += ((change - 0.05).clamp(0.0, 0.5) - self.volatility) / 2.0;
         self.rest = if change < 0.07 {
             (self.rest * 2 + millis(200)).min(MAX_REST)
         } else {
             Duration::ZERO
         };
-        self.settled = self.capacity;
         self.phase = Phase::Clear {
             probe_at: now + self.rest,
             offer: UTILISATION,

@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use fairlag_common::gateway::{Allowance, Direction, FlowKey, Report, Settings, UNLIMITED};
+use fairlag_common::gateway::{
+    Allowance, Counter, Counters, Direction, FlowKey, Report, Settings, Tempo, UNLIMITED,
+};
 
-use super::link::{Crossing, Link, LinkStatus};
+use super::link::{Crossing, Link, LinkStatus, Tick};
 use super::millis;
 use super::policy::{Capacity, Policy};
 use super::rules::{self, Mac};
@@ -57,6 +59,7 @@ pub struct Controller {
     dormant: BTreeMap<FlowKey, Tracked>,
     max_flows: usize,
     refused_reports: u64,
+    counters: Counters,
     ticked: Instant,
     swept: Instant,
     generation: u32,
@@ -74,6 +77,7 @@ impl Controller {
             dormant: BTreeMap::new(),
             max_flows,
             refused_reports: 0,
+            counters: Counters::default(),
             ticked: now,
             swept: now,
             generation: 0,
@@ -132,18 +136,19 @@ impl Controller {
             return false;
         };
         let old = flow.report;
-        let granted = flow.update(report);
+        flow.update(report);
         flow.forced = rules::class_of(&self.policy.rules, &report.key, report.mac, report.dscp);
         // The forecast serves only what real-time flows leave, so it must not book those too.
         let granted = if flow.is_elastic() { granted } else { [0.0; 2] };
 
-        let eager = flow.is_hungry(Direction::Down, now);
+        // Before any limit is known, a sender that lags cannot be told from one that is queued.
+        let guessing = !self.links[Direction::Down as usize].estimator.is_known();
+        let eager = flow.is_eager(Direction::Down, now) || (guessing && flow.is_busy(now));
         let queues = self
             .links
             .each_ref()
             .map(|link| link.queue.unwrap_or_default());
         let testimony = flow.delay.testify(&old, report, eager, queues);
-        let (arrival, span) = (now + flow.rtt(), now - Instant::from_nanos(old.time_ns));
         if !flow.is_local() {
             for (index, link) in self.links.iter_mut().enumerate() {
                 link.hear(
@@ -152,7 +157,6 @@ impl Controller {
                     testimony.link[index],
                     testimony.shortened[0],
                 );
-                link.forecast.book(arrival, span, granted[index]);
             }
         }
         if let Some(air) = &mut self.air {
@@ -162,22 +166,27 @@ impl Controller {
                 testimony.lan,
                 testimony.shortened[1],
             );
-            let [up, down] = self.airtime.get(&Mac(report.mac)).unwrap_or(&[1.0; 2]);
-            air.forecast
-                .book(arrival, span, granted[0] * up + granted[1] * down);
         }
         let charged = !flow.is_local() || self.air.is_some();
         charged && (flow.is_busy(now) || flow.is_misclassed())
     }
 
-    /// Plans the paces until the next tick.
-    pub fn tick(&mut self, now: Instant) -> Plan {
+    /// Plans the paces until the next tick, given the kernel's `counters`.
+    pub fn tick(&mut self, now: Instant, counters: &Counters) -> Plan {
+        let before = std::mem::replace(&mut self.counters, *counters);
+        let added = |counter: Counter| {
+            counters[counter as usize].saturating_sub(before[counter as usize]) as f64
+        };
         let elapsed = now - std::mem::replace(&mut self.ticked, now);
         let mut allowances = self.retire(now);
-        for direction in Direction::BOTH {
-            self.allot_link(direction, now, elapsed);
-        }
-        self.allot_air(now, elapsed);
+        let tick = |counter| Tick {
+            now,
+            elapsed,
+            delivered: added(counter),
+        };
+        self.allot_link(Direction::Up, tick(Counter::DeliveredUp));
+        self.allot_link(Direction::Down, tick(Counter::DeliveredDown));
+        self.allot_air(tick(Counter::DeliveredLan));
 
         let air_pace = self
             .air
@@ -218,6 +227,10 @@ impl Controller {
             generation: self.generation,
             newcomers: 0,
             default_pace: default_pace.map(pace),
+            tempo: self
+                .links
+                .each_ref()
+                .map(|link| Tempo::new(link.bookable as u32)),
             local_pace: pace(air_pace),
             overhead: self.policy.overhead,
             wake: (!busy).into(),
@@ -255,7 +268,7 @@ impl Controller {
         ended
     }
 
-    fn allot_link(&mut self, direction: Direction, now: Instant, elapsed: Duration) {
+    fn allot_link(&mut self, direction: Direction, tick: Tick) {
         let index = direction as usize;
         let crossings: Vec<Crossing> = (self.active.values().filter(|flow| !flow.is_local()))
             .map(|flow| Crossing {
@@ -265,9 +278,7 @@ impl Controller {
                 bound: flow.usage[index].air_pace,
             })
             .collect();
-        let mut limits = self.links[index]
-            .allot(now, elapsed, &crossings)
-            .into_iter();
+        let mut limits = self.links[index].allot(tick, &crossings).into_iter();
         for flow in self.active.values_mut() {
             let limit = if flow.is_local() { None } else { limits.next() };
             flow.usage[index].link_pace = limit.unwrap_or(f64::INFINITY);
@@ -282,7 +293,7 @@ impl Controller {
         }
     }
 
-    fn allot_air(&mut self, now: Instant, elapsed: Duration) {
+    fn allot_air(&mut self, tick: Tick) {
         let mut limits = Vec::new();
         if let Some(air) = &mut self.air {
             let crossings = self.active.values().flat_map(|flow| {
@@ -297,7 +308,7 @@ impl Controller {
                     }
                 })
             });
-            limits = air.allot(now, elapsed, &crossings.collect::<Vec<_>>());
+            limits = air.allot(tick, &crossings.collect::<Vec<_>>());
             if std::mem::take(&mut air.estimator.rebase) {
                 air.witnesses.reset();
                 self.active

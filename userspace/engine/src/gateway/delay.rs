@@ -117,7 +117,7 @@ impl Delay {
             samples,
             latest_us,
             unloaded_us,
-            of_data,
+            prompt,
             ..
         } = new.rtt[toward as usize];
         let was = old.rtt[toward as usize];
@@ -125,7 +125,7 @@ impl Delay {
         if unloaded_us != 0 && (baseline.least.is_none() || unloaded_us < was.unloaded_us) {
             baseline.excess(unloaded_us.into());
         }
-        (samples != was.samples).then(|| (baseline.excess(latest_us.into()), of_data != 0))
+        (samples != was.samples).then(|| (baseline.excess(latest_us.into()), prompt != 0))
     }
 
     /// Reads the report `new`. `eager` says that the server sends as soon as it is allowed to,
@@ -142,20 +142,32 @@ impl Delay {
         let fresh_stamp = new.stamp != old.stamp;
         let server = self.round_trip(Direction::Up, old, new);
         let client = self.round_trip(Direction::Down, old, new);
+        // Any sample is an upper bound, so a low one counts whatever else it includes.
+        let bound = |excess: i64| (excess < 2 * STAMP_ERROR_US).then_some(excess);
         let (up, down) = match (server, way_down) {
-            (Some((excess, of_data)), Some(mut down)) => {
+            (Some((excess, prompt)), Some(mut down)) => {
                 // A part cannot exceed the whole. This also takes out the drift of the clocks.
                 if down > excess + STAMP_ERROR_US && fresh_stamp {
                     self.way_down.least = Some(self.way_down.latest - excess);
                     down = excess;
                 }
-                (of_data.then_some(excess - down), Some(down))
+                (
+                    if prompt {
+                        Some(excess - down)
+                    } else {
+                        bound(excess)
+                    },
+                    Some(down),
+                )
             }
             (None, Some(down)) => (None, fresh_stamp.then_some(down)),
-            (Some((excess, true)), None) => (Some(excess - down_queue), None),
-            (Some((excess, false)), None) => (None, eager.then_some(excess - up_queue)),
+            (Some((excess, true)), None) => (Some(excess - down_queue), bound(excess)),
+            (Some((excess, false)), None) if eager => (bound(excess), Some(excess - up_queue)),
+            (Some((excess, false)), None) => (bound(excess), bound(excess)),
             (None, None) => (None, None),
         };
+        let lan =
+            client.and_then(|(excess, prompt)| if prompt { Some(excess) } else { bound(excess) });
         let shortened = self.rtt.each_mut().map(Baseline::has_fallen);
         let settled = Instant::from_nanos(new.time_ns) >= self.silent_until;
         let queue = |excess: Option<i64>| {
@@ -165,7 +177,7 @@ impl Delay {
         };
         Testimony {
             link: [queue(up), queue(down)],
-            lan: queue(client.and_then(|(excess, of_data)| (of_data || eager).then_some(excess))),
+            lan: queue(lan),
             shortened,
         }
     }

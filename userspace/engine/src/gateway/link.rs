@@ -6,16 +6,19 @@ use fairlag_common::gateway::{Class, Direction};
 use fairlag_common::ip::Address;
 
 use super::capacity::{Estimator, Observation, Reason};
-use super::forecast::Forecast;
+use super::delivery::Delivery;
 use super::policy::Capacity;
 use super::queue::Witnesses;
 use super::share::{Claim, share};
+use super::to_rate;
 use super::tracked::Tracked;
-use super::{millis, to_rate};
 use crate::{Instant, Rate};
 
 /// The part of the capacity that elastic flows keep, however much looks real-time.
 const ELASTIC_FLOOR: f64 = 0.25;
+
+/// The calendar has this much more room than is handed out, so that waits in it stay short.
+const BOOKING_MARGIN: f64 = 1.025;
 
 /// One direction of one flow, as a link sees it.
 #[derive(Clone, Copy)]
@@ -26,6 +29,14 @@ pub(super) struct Crossing<'a> {
     pub(super) cost: f64,
     /// The most that another bottleneck lets through.
     pub(super) bound: f64,
+}
+
+/// The time since the last tick, and the bytes that crossed the link in it.
+#[derive(Clone, Copy)]
+pub(super) struct Tick {
+    pub(super) now: Instant,
+    pub(super) elapsed: Duration,
+    pub(super) delivered: f64,
 }
 
 /// The state of a link, for people to read.
@@ -51,7 +62,8 @@ pub struct LinkStatus {
 /// The sums over all that crosses a link.
 #[derive(Clone, Copy, Debug, Default)]
 struct Load {
-    delivered: f64,
+    /// All bytes, before they are weighted by their cost.
+    unweighted: f64,
     game: f64,
     video: f64,
     /// Bare acknowledgements and fragments: not real-time, but not to be slowed either.
@@ -67,13 +79,15 @@ pub(super) struct Link {
     pub(super) bounds: Capacity,
     pub(super) estimator: Estimator,
     pub(super) witnesses: Witnesses,
-    pub(super) forecast: Forecast,
     /// Whether an unloaded round trip across it has fallen since the last tick.
     shortened: bool,
     pub(super) queue: Option<Duration>,
     /// The pace of a flow from a device that has no other.
     pub(super) default_pace: f64,
+    /// The rate at which the kernel may book the link for invited data.
+    pub(super) bookable: f64,
     load: Load,
+    delivery: Delivery,
 }
 
 impl Link {
@@ -82,11 +96,12 @@ impl Link {
             bounds,
             estimator: Estimator::new(bounds, now),
             witnesses: Witnesses::default(),
-            forecast: Forecast::new(now),
             shortened: false,
             queue: None,
             default_pace: 0.0,
+            bookable: 0.0,
             load: Load::default(),
+            delivery: Delivery::default(),
         }
     }
 
@@ -111,14 +126,10 @@ impl Link {
     }
 
     /// Gives the limit of each crossing until the next tick: infinite if it is not limited.
-    pub(super) fn allot(
-        &mut self,
-        now: Instant,
-        elapsed: Duration,
-        crossings: &[Crossing],
-    ) -> Vec<f64> {
+    pub(super) fn allot(&mut self, tick: Tick, crossings: &[Crossing]) -> Vec<f64> {
+        let now = tick.now;
         self.load = Load::of(crossings, now);
-        let budget = self.budget(now, elapsed, crossings);
+        let budget = self.budget(tick, crossings);
         let Load {
             game,
             video,
@@ -133,31 +144,16 @@ impl Link {
         let spare = (budget - game - video - unpaced).max(floor);
         self.default_pace = share(spare, &mut elastic);
         let taken = |claim: &Claim| claim.demand.min(claim.limit);
-        let ongoing = elastic.iter().map(|claim| {
-            let Crossing {
-                flow,
-                direction,
-                cost,
-                ..
-            } = crossings[claim.index];
-            (
-                flow.rtt(),
-                (flow.usage[direction as usize].granted * cost * flow.presence(now))
-                    .min(claim.limit),
-            )
-        });
-        self.forecast
-            .advance(now, spare + (capacity - budget).max(0.0), ongoing);
+        self.bookable = spare + budget * (BOOKING_MARGIN - 1.0);
         for claim in &elastic {
-            let Crossing { flow, cost, .. } = crossings[claim.index];
-            limits[claim.index] = claim.limit * self.forecast.factor(now, flow.rtt()) / cost;
+            limits[claim.index] = claim.limit / crossings[claim.index].cost;
         }
 
         // Video gives way only when the link is too small for it, and for the elastic flows' floor.
         let kept = elastic.iter().map(taken).sum::<f64>().min(floor);
         let room =
             (if kept > floor / 2.0 { budget } else { capacity } - game - unpaced - kept).max(floor);
-        if video > room && self.estimator.is_known() {
+        if video > room && self.estimator.is_certain(now) {
             let mut streams = claims(crossings, now, |flow| flow.class() == Class::Video);
             share(room, &mut streams);
             for claim in streams.iter().filter(|claim| claim.demand >= claim.limit) {
@@ -168,13 +164,24 @@ impl Link {
     }
 
     /// Updates the capacity, and gives the rate that may be handed out.
-    fn budget(&mut self, now: Instant, elapsed: Duration, crossings: &[Crossing]) -> f64 {
-        if let Some(witness) = self.estimator.sole_witness() {
-            let wronged = |crossing: &Crossing| {
-                let key = &crossing.flow.report.key;
+    fn budget(
+        &mut self,
+        Tick {
+            now,
+            elapsed,
+            delivered,
+        }: Tick,
+        crossings: &[Crossing],
+    ) -> f64 {
+        self.delivery.add(now, delivered * self.load.mean_cost());
+        if let Some((witness, since)) = self.estimator.sole_witness() {
+            let wronged = |&Crossing {
+                               flow, direction, ..
+                           }: &Crossing| {
+                let key = &flow.report.key;
                 ![key.server, key.client].contains(&witness)
-                    && crossing.flow.is_hungry(crossing.direction, now)
-                    && crossing.flow.rtt() * 4 + millis(100) > crossing.flow.age(now)
+                    && flow.is_hungry(direction, now)
+                    && flow.age(now) < now - since
             };
             if self.witnesses.distrusts(witness, now) || crossings.iter().any(wronged) {
                 self.estimator.acquit(now);
@@ -184,7 +191,7 @@ impl Link {
         self.queue = queue.map(|queue| queue.delay);
         let load = &self.load;
         let seen = Observation {
-            delivered: load.delivered,
+            delivery: &self.delivery,
             real_time: load.game + load.video,
             queue,
             shortened: std::mem::take(&mut self.shortened),
@@ -230,6 +237,10 @@ fn claims(crossings: &[Crossing], now: Instant, wanted: impl Fn(&Tracked) -> boo
 }
 
 impl Load {
+    fn mean_cost(&self) -> f64 {
+        ((self.game + self.video + self.unpaced + self.elastic) / self.unweighted).max(1.0)
+    }
+
     fn of(crossings: &[Crossing], now: Instant) -> Self {
         let mut load = Self::default();
         for &Crossing {
@@ -242,7 +253,7 @@ impl Load {
             let usage = &flow.usage[direction as usize];
             let weight = flow.presence(now) * cost;
             let data = usage.data * weight;
-            load.delivered += usage.delivered * weight;
+            load.unweighted += (usage.data + usage.acks) * flow.presence(now);
             load.unpaced += usage.acks * weight;
             match flow.class() {
                 Class::Game => load.game += data,

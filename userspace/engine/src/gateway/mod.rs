@@ -6,7 +6,7 @@ mod analyze;
 mod capacity;
 mod controller;
 mod delay;
-mod forecast;
+mod delivery;
 mod held;
 mod link;
 mod policy;

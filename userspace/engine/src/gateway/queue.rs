@@ -18,10 +18,12 @@ const MIN_SAMPLES: usize = 2;
 /// Older samples say nothing about now.
 const STALE: Duration = millis(400);
 
-/// A low sample refutes a queue only if it came this long after the queue was first seen.
-const OVERLAP: Duration = millis(40);
-/// How long a refuted witness is not heard.
-const DISTRUST: Duration = Duration::from_secs(5);
+/// Witnesses at different distances see a queue come and go at different times. One is refuted
+/// only if it has seen a queue for this long, and another saw none well within that time.
+const REFUTED_AFTER: Duration = millis(400);
+const OVERLAP: Duration = millis(150);
+/// How long the word of that other witness counts.
+const VOUCHED_FOR: Duration = millis(1500);
 
 /// Witnesses that are told apart. Further ones are heard, but cannot be refuted.
 const MAX_WITNESSES: usize = 1024;
@@ -30,13 +32,14 @@ const MAX_WITNESSES: usize = 1024;
 struct Witness {
     heard: Instant,
     queued_since: Option<Instant>,
-    distrusted_until: Instant,
 }
 
 /// The estimate of the queue.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Queue {
     pub(super) delay: Duration,
+    /// Whether its samples are new enough to say that it stands now.
+    pub(super) fresh: bool,
     /// The only witness, if there is just one.
     pub(super) sole_witness: Option<Address>,
 }
@@ -46,8 +49,8 @@ pub(super) struct Witnesses {
     by_address: BTreeMap<Address, Witness>,
     /// The least sample of each millisecond.
     samples: VecDeque<(Instant, Duration)>,
-    /// When someone last saw no queue, and who.
-    clear: Option<(Instant, Address)>,
+    /// When someone last saw no queue.
+    clear: Instant,
     /// The last two distinct witnesses that were believed, latest first.
     latest: [Option<(Instant, Address)>; 2],
 }
@@ -65,23 +68,18 @@ impl Witnesses {
             return self.believe(now, address, delay);
         }
         let witness = self.by_address.entry(address).or_default();
-        witness.heard = now;
+        if now - std::mem::replace(&mut witness.heard, now) > STALE {
+            witness.queued_since = None;
+        }
         if delay < threshold {
             witness.queued_since = None;
-            self.clear = Some((now, address));
+            self.clear = now;
         } else {
-            let since = *witness.queued_since.get_or_insert(now);
-            // A queue that has just drained is seen as gone by one witness before the next.
-            let refuted = |(at, by)| by != address && at > since + OVERLAP && delay > 3 * threshold;
-            if self.clear.is_some_and(refuted) {
-                witness.distrusted_until = now + DISTRUST;
-                witness.queued_since = Some(now);
-            }
-            if now < witness.distrusted_until {
-                return;
-            }
+            witness.queued_since.get_or_insert(now);
         }
-        self.believe(now, address, delay);
+        if !self.distrusts(address, now) {
+            self.believe(now, address, delay);
+        }
     }
 
     fn believe(&mut self, now: Instant, address: Address, delay: Duration) {
@@ -97,9 +95,12 @@ impl Witnesses {
 
     /// Whether `address` has been found to sit behind a bottleneck of its own.
     pub(super) fn distrusts(&self, address: Address, now: Instant) -> bool {
-        self.by_address
+        let since = self
+            .by_address
             .get(&address)
-            .is_some_and(|witness| now < witness.distrusted_until)
+            .and_then(|witness| witness.queued_since);
+        since.is_some_and(|since| now - since > REFUTED_AFTER && self.clear > since + OVERLAP)
+            && now - self.clear < VOUCHED_FOR
     }
 
     /// The queue now, if anyone can tell.
@@ -113,15 +114,20 @@ impl Witnesses {
         }
         if self.by_address.len() > MAX_WITNESSES / 2 {
             self.by_address
-                .retain(|_, witness| now - witness.heard < DISTRUST);
+                .retain(|_, witness| now - witness.heard < VOUCHED_FOR);
         }
         let delay = self.samples.iter().map(|&(_, delay)| delay).min()?;
+        let fresh = self
+            .samples
+            .back()
+            .is_some_and(|&(at, _)| now - at <= WINDOW);
         let sole_witness = match self.latest {
-            [_, Some((at, _))] if now - at < WINDOW * 4 => None,
+            [_, Some((at, _))] if now - at < STALE => None,
             [latest, _] => latest.map(|(_, address)| address),
         };
         (self.samples.len() >= MIN_SAMPLES).then_some(Queue {
             delay,
+            fresh,
             sole_witness,
         })
     }

@@ -13,17 +13,19 @@ use crate::{Instant, Rate};
 /// Stands in for the round trip of a flow that shows none.
 const ASSUMED_RTT: Duration = millis(50);
 
-/// A flow in slow start doubles each round trip. Claiming a little more keeps ahead of it.
-const GROWTH: f64 = 2.5;
+/// A flow that wants more claims this much of what it has. What it claims and does not use is
+/// lost to the others, and if it grows faster, the calendar keeps the link from overflowing.
+const GROWTH: f64 = 1.4;
 
-/// What a new connection is expected to bring at once: a TLS handshake's certificates.
-const FIRST_FLIGHT: f64 = 6000.0;
+/// It also claims this many bytes for each round trip, so that it can start from nothing.
+const LEAST_GROWTH: f64 = 1500.0;
+
+/// A flow that moves this many bytes has certainly reported in between.
+const REPORTED_BYTES: f64 = 7500.0;
 
 /// A flow below this rate that its pace does not hold back needs no close attention.
 const BUSY_RATE: f64 = 25e3;
 
-/// The memory of the rate that follows a change of capacity.
-const QUICK: Duration = millis(30);
 /// The least memory of the rate that sizes shares.
 const STEADY: Duration = millis(60);
 /// The memory of real-time load: several video frames.
@@ -34,14 +36,12 @@ const SHOWN: Duration = millis(700);
 /// One direction of a flow.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Usage {
-    /// Bytes that got through, as quickly as can be told.
-    pub(super) delivered: f64,
     /// Data, without bare acknowledgements.
     pub(super) data: f64,
     pub(super) acks: f64,
-    pub(super) granted: f64,
     shown: f64,
     hungry_until: Instant,
+    eager_until: Instant,
     /// The limits that the internet link and the shared medium set on the last tick.
     pub(super) link_pace: f64,
     pub(super) air_pace: f64,
@@ -151,21 +151,21 @@ impl Tracked {
         }
     }
 
-    /// Takes in the next report, and gives the bytes granted since the last, for each direction.
-    pub(super) fn update(&mut self, report: &Report) -> [f64; 2] {
+    /// Takes in the next report.
+    pub(super) fn update(&mut self, report: &Report) {
         let now = Instant::from_nanos(report.time_ns);
         let elapsed = now - self.seen();
         if elapsed.is_zero() {
-            return [0.0; 2];
+            return;
         }
         let old = std::mem::replace(&mut self.report, *report);
-        let (rtt, is_tcp) = (self.rtt(), report.key.protocol == TCP.into());
+        let rtt = self.rtt();
         let memory = if self.is_elastic() {
             rtt.max(STEADY)
         } else {
             LOAD
         };
-        Direction::BOTH.map(|direction| {
+        for direction in Direction::BOTH {
             let (old, new) = (
                 old.traffic[direction as usize],
                 report.traffic[direction as usize],
@@ -177,23 +177,18 @@ impl Tracked {
             let rate = |total| added(total) / elapsed.as_secs_f64();
             let (bytes, acks) = (rate(|t| t.bytes), rate(|t| t.ack_bytes));
             let usage = &mut self.usage[direction as usize];
-            // What leaves for the internet has yet to cross the bottleneck.
-            let delivered = if is_tcp && direction == Direction::Up {
-                rate(|t| t.acked) + acks
-            } else {
-                bytes
-            };
-            smooth(&mut usage.delivered, delivered, elapsed, QUICK);
             smooth(&mut usage.data, (bytes - acks).max(0.0), elapsed, memory);
             smooth(&mut usage.acks, acks, elapsed, memory);
-            smooth(&mut usage.granted, rate(|t| t.granted), elapsed, memory);
             smooth(&mut usage.shown, bytes, elapsed, SHOWN);
             if new.throttled != old.throttled {
                 // A flow with a tiny share is heard from less often than once a round trip.
-                usage.hungry_until = now + (rtt + elapsed.min(millis(500))) * 3 / 2 + millis(40);
+                let between = Duration::from_secs_f64((REPORTED_BYTES / usage.pace()).min(0.5));
+                usage.hungry_until = now + rtt * 3 / 2 + between + millis(40);
+                if usage.data > 0.7 * usage.pace() {
+                    usage.eager_until = usage.hungry_until + rtt * 2;
+                }
             }
-            added(|t| t.granted)
-        })
+        }
     }
 
     /// The part of the averages that still holds, given how long the flow has been silent. It
@@ -203,7 +198,7 @@ impl Tracked {
             return 0.0;
         }
         let rate: f64 = self.usage.iter().map(|usage| usage.data + usage.acks).sum();
-        let expected = (6000.0 / rate).min(0.3) + 0.02;
+        let expected = (REPORTED_BYTES / rate).min(0.3) + 0.02;
         let silent = (now - self.seen()).as_secs_f64();
         (expected / silent).min(1.0)
     }
@@ -213,16 +208,20 @@ impl Tracked {
         now < self.usage[direction as usize].hungry_until && self.report.closed == 0
     }
 
+    /// Whether its sender has of late used all that it was allowed, as soon as it was allowed.
+    pub(super) fn is_eager(&self, direction: Direction, now: Instant) -> bool {
+        now < self.usage[direction as usize].eager_until
+    }
+
     /// What it would take in the next round trip if it could.
     pub(super) fn demand(&self, direction: Direction, now: Instant) -> f64 {
         let usage = &self.usage[direction as usize];
-        let rtt = self.rtt();
-        let first_flight = FIRST_FLIGHT / rtt.max(millis(10)).as_secs_f64();
+        let rate = usage.data * self.presence(now);
         if self.is_hungry(direction, now) {
-            return GROWTH * usage.data.max(usage.granted) + first_flight;
+            GROWTH * rate + LEAST_GROWTH / self.rtt().max(millis(10)).as_secs_f64()
+        } else {
+            rate
         }
-        let opening = self.report.key.protocol == TCP.into() && self.age(now) < rtt * 3 / 2;
-        usage.data * self.presence(now) + if opening { first_flight } else { 0.0 }
     }
 
     pub(super) fn rates(&self, now: Instant) -> FlowRates {

@@ -7,7 +7,7 @@ use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray, RingBuf};
 use aya::programs::{ProgramError, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
-use fairlag_common::gateway::{Allowance, Counter, FlowKey, HeldFrame, Report, Settings};
+use fairlag_common::gateway::{Allowance, Counters, FlowKey, HeldFrame, Report, Settings};
 use fairlag_common::ip::{Address, address};
 use fairlag_engine::gateway::Plan;
 use ipnet::IpNet;
@@ -35,7 +35,7 @@ pub struct Datapath {
     settings: Array<MapData, Plain<Settings>>,
     allowances: HashMap<MapData, Plain<FlowKey>, Plain<Allowance>>,
     local: LpmTrie<MapData, Address, u8>,
-    counters: PerCpuArray<MapData, u64>,
+    counters: PerCpuArray<MapData, Counters>,
     reports: RingBuf<MapData>,
     held: RingBuf<MapData>,
     log: EbpfLogger<KernelLog>,
@@ -227,11 +227,20 @@ impl Datapath {
         self.held.as_fd()
     }
 
-    /// One of the programs' counters, summed over the CPUs.
-    pub fn counter(&self, counter: Counter) -> u64 {
-        self.counters
-            .get(&(counter as u32), 0)
-            .map_or(0, |values| values.iter().sum())
+    /// The programs' counters, summed over the CPUs.
+    pub fn counters(&self) -> Counters {
+        let mut sums = Counters::default();
+        for counters in self
+            .counters
+            .get(&0, 0)
+            .iter()
+            .flat_map(|per_cpu| per_cpu.iter())
+        {
+            sums.iter_mut()
+                .zip(counters)
+                .for_each(|(sum, count)| *sum += count);
+        }
+        sums
     }
 
     /// A handle on the flow table, for use on any thread.

@@ -10,11 +10,10 @@ mod process;
 use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC, xdp_action};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use fairlag_common::gateway::{Direction, Fate, Merged, Packet, REPLAY_MARK};
-use fairlag_common::ip::behind_ethernet;
+use fairlag_common::gateway::{Direction, Fate, REPLAY_MARK};
 use fairlag_ebpf::{Skb, XdpFrame};
 
-use crate::process::process;
+use crate::process::{parse, process};
 
 fairlag_ebpf::kernel_object!();
 
@@ -75,11 +74,9 @@ fn fairlag_replay(context: TcContext) -> i32 {
     // SAFETY: the kernel gave the program this context.
     let (interface, down) = unsafe { ((*skb.0).cb[0], (*skb.0).cb[1] != 0) };
     let direction = if down { Direction::Down } else { Direction::Up };
-    let mut packet = Packet::default();
-    if behind_ethernet(&skb)
-        .and_then(|at| packet.parse(&skb, at, direction, Merged::default()))
-        .and_then(|()| maps::flow(&packet.key))
-        .is_some_and(|flow| flow.has_superseded(&packet, direction))
+    if let Some(packet) = maps::replayed()
+        && parse(&skb, direction, true, packet)
+        && maps::flow(&packet.key).is_some_and(|flow| flow.has_superseded(packet, direction))
     {
         return 0;
     }

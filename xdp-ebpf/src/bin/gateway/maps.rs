@@ -4,7 +4,9 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, PerCpuArray, RingBuf};
-use fairlag_common::gateway::{Allowance, Counter, Flow, FlowKey, Settings, Work};
+use fairlag_common::gateway::{
+    Allowance, Calendar, Counter, Counters, Flow, FlowKey, Packet, Settings, Work,
+};
 use fairlag_common::ip::Address;
 
 #[map]
@@ -26,12 +28,19 @@ static ALLOWANCES: HashMap<FlowKey, Allowance> = HashMap::with_max_entries(1, BP
 static LOCAL: LpmTrie<Address, u8> = LpmTrie::with_max_entries(1, 0);
 
 #[map]
-static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Counter::COUNT, 0);
+static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
+static CALENDARS: Array<[Calendar; 2]> = Array::with_max_entries(1, 0);
 
 /// The packet in hand. The verifier would track it on the stack, path by path. The hooks run
 /// with softirqs off, so one program uses it at a time.
 #[map]
 static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);
+
+/// The same for the frame that the daemon puts back, which it does from one thread.
+#[map]
+static REPLAYED: Array<Packet> = Array::with_max_entries(1, 0);
 
 /// Room for 7,000 reports between two ticks.
 #[map]
@@ -50,9 +59,25 @@ pub fn settings() -> Option<&'static mut Settings> {
 }
 
 #[inline(always)]
+pub fn calendars() -> Option<&'static mut [Calendar; 2]> {
+    // SAFETY: as in `settings`.
+    CALENDARS
+        .get_ptr_mut(0)
+        .map(|calendars| unsafe { &mut *calendars })
+}
+
+#[inline(always)]
 pub fn work() -> Option<&'static mut Work> {
     // SAFETY: the value belongs to this CPU, starts as zeros, and is only written as a `Work`.
     WORK.get_ptr_mut(0).map(|work| unsafe { &mut *work })
+}
+
+#[inline(always)]
+pub fn replayed() -> Option<&'static mut Packet> {
+    // SAFETY: the value starts as zeros, and is only written as a `Packet`.
+    REPLAYED
+        .get_ptr_mut(0)
+        .map(|packet| unsafe { &mut *packet })
 }
 
 #[inline(always)]
@@ -83,9 +108,16 @@ pub fn allowance(key: &FlowKey) -> Option<&'static Allowance> {
 }
 
 #[inline(always)]
+pub fn counters() -> Option<&'static mut Counters> {
+    // SAFETY: the value belongs to this CPU.
+    COUNTERS
+        .get_ptr_mut(0)
+        .map(|counters| unsafe { &mut *counters })
+}
+
+#[inline(always)]
 pub fn count(counter: Counter) {
-    if let Some(value) = COUNTERS.get_ptr_mut(counter as u32) {
-        // SAFETY: the value belongs to this CPU.
-        unsafe { *value += 1 };
+    if let Some(counters) = counters() {
+        counters[counter as usize] += 1;
     }
 }

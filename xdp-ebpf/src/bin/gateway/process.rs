@@ -13,7 +13,9 @@ use crate::maps::{self, HELD, REPORTS, count};
 
 #[inline(always)]
 pub fn process<H: Hook>(frame: &H, direction: Direction, ethernet: bool) -> Fate {
-    let (Some(work), Some(settings)) = (maps::work(), maps::settings()) else {
+    let (Some(work), Some(settings), Some(calendars)) =
+        (maps::work(), maps::settings(), maps::calendars())
+    else {
         return Fate::Pass;
     };
     if !parse(frame, direction, ethernet, &mut work.packet) {
@@ -40,7 +42,10 @@ pub fn process<H: Hook>(frame: &H, direction: Direction, ethernet: bool) -> Fate
     }
     // SAFETY: the helper takes no arguments.
     let now = unsafe { bpf_ktime_get_ns() };
-    flow.handle(work, direction, now, settings);
+    flow.handle(work, direction, now, settings, calendars);
+    if let Some(counters) = maps::counters() {
+        work.count_delivery(flow, direction, counters);
+    }
     if work.verdict.report {
         report(flow, &work.packet.key, now, settings);
     }
@@ -51,7 +56,12 @@ pub fn process<H: Hook>(frame: &H, direction: Direction, ethernet: bool) -> Fate
 // before the next.
 
 #[inline(never)]
-fn parse<H: Hook>(frame: &H, direction: Direction, ethernet: bool, packet: &mut Packet) -> bool {
+pub fn parse<H: Hook>(
+    frame: &H,
+    direction: Direction,
+    ethernet: bool,
+    packet: &mut Packet,
+) -> bool {
     let ip_at = if ethernet {
         behind_ethernet(frame)
     } else {

@@ -1,0 +1,115 @@
+//! Books the bottleneck's time for the data that acknowledgements invite.
+//!
+//! Flows that each keep to their share still collide: their bursts arrive at the same moment, and
+//! a near flow's data lands on top of what a distant one was granted long ago. Invited data
+//! arrives one round trip after its acknowledgement, so the collision can be seen coming, and
+//! the acknowledgement can wait for the first free moment instead.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::SECOND;
+
+/// At a millisecond or more each, the slots reach past any round trip worth planning for.
+const SLOTS: usize = 1024;
+
+/// Slots looked at for one booking, which bounds the work.
+const SEARCH: u64 = 32;
+
+/// The longest wait, in slots. A backlog beyond it is left to the link's own queue.
+const MAX_WAIT: u64 = 256;
+
+/// A slot's time is counted in this many parts.
+const PART_BITS: u32 = 10;
+const PARTS: u32 = 1 << PART_BITS;
+
+/// The pace at which one direction's calendar is filled.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Tempo {
+    /// Bytes per second, or zero to book nothing.
+    rate: u32,
+    /// A slot is `1 << shift` nanoseconds long.
+    shift: u32,
+}
+
+impl Tempo {
+    /// For a link that has `rate` bytes per second for the flows that book it.
+    pub fn new(rate: u32) -> Self {
+        // A slot is as short as still lets a search see past several bookings.
+        let frame_time = 1000 * SECOND / u64::from(rate.max(1));
+        Self {
+            rate,
+            shift: frame_time.max(1).ilog2().clamp(20, 26),
+        }
+    }
+}
+
+/// One direction's bookings. CPUs write it without a lock: a lost booking is a small burst.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Calendar {
+    /// The low bits count the parts taken. The rest say which turn of the ring that holds for.
+    slots: [u32; SLOTS],
+    /// A long run of slots that are known to be full, which a search may skip.
+    full_from: u64,
+    full_until: u64,
+}
+
+/// A booking in progress.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Booking {
+    /// The first slot that was not full, and the next to look at.
+    start: u64,
+    slot: u64,
+    /// Parts still to be found.
+    left: u32,
+}
+
+impl Calendar {
+    /// Books `bytes` as soon as possible from time `wanted`, and gives the wait.
+    #[inline(never)]
+    pub(super) fn book(
+        &mut self,
+        tempo: &Tempo,
+        wanted: u64,
+        bytes: u32,
+        booking: &mut Booking,
+    ) -> u64 {
+        let shift = tempo.shift & 31;
+        let Some(time) = (u64::from(bytes) * SECOND).checked_div(tempo.rate.into()) else {
+            return 0;
+        };
+        booking.left = ((time << PART_BITS) >> shift) as u32;
+        let asked = wanted >> shift;
+        let skips = (self.full_from..self.full_until).contains(&asked)
+            && self.full_until - asked < MAX_WAIT;
+        let first = if skips { self.full_until } else { asked };
+        (booking.slot, booking.start) = (first, first);
+        for _ in 0..SEARCH {
+            self.take(booking);
+            if booking.left == 0 {
+                break;
+            }
+        }
+        let start = booking.start;
+        if skips || start - first > SEARCH / 4 {
+            self.full_from = if skips { self.full_from } else { asked };
+            self.full_until = start;
+        }
+        (start << shift).saturating_sub(wanted)
+    }
+
+    /// Takes what the booking needs of its next slot.
+    #[inline(never)]
+    fn take(&mut self, booking: &mut Booking) {
+        let turn = ((booking.slot / SLOTS as u64) as u32) << (PART_BITS + 1);
+        let entry = &mut self.slots[booking.slot as usize % SLOTS];
+        let used = entry.wrapping_sub(turn);
+        let free = if used > PARTS { PARTS } else { PARTS - used };
+        let taken = free.min(booking.left);
+        *entry = turn + PARTS - free + taken;
+        booking.left -= taken;
+        booking.start += u64::from(free == 0 && booking.start == booking.slot);
+        booking.slot += 1;
+    }
+}
