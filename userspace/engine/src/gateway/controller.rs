@@ -138,8 +138,6 @@ impl Controller {
         let old = flow.report;
         flow.update(report);
         flow.forced = rules::class_of(&self.policy.rules, &report.key, report.mac, report.dscp);
-        // The forecast serves only what real-time flows leave, so it must not book those too.
-        let granted = if flow.is_elastic() { granted } else { [0.0; 2] };
 
         // Before any limit is known, a sender that lags cannot be told from one that is queued.
         let guessing = !self.links[Direction::Down as usize].estimator.is_known();
