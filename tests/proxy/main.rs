@@ -18,9 +18,11 @@ macro_rules! on_both_back_ends {
 }
 
 mod hostile;
+mod minetest;
 mod networks;
 mod operation;
 mod play;
 mod refusals;
 mod rig;
 mod rings;
+mod steering;

@@ -3,7 +3,7 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
-use fairlag_test_support::{Result, attached, binary, command, fairlag, refusal};
+use fairlag_test_support::{Result, attached, fairlag, refusal, unprivileged};
 
 use crate::rig::{Peer, Rig, at, status, wait_for_log};
 
@@ -112,17 +112,10 @@ fn bad_input_gets_one_line_with_the_fix() -> Result<()> {
     }
     // With no capabilities, the key cannot be read by its path through /proc.
     let name = rig.key.file_name().unwrap().display();
-    let powerless = format!(
-        "setpriv --bounding-set=-all --inh-caps=-all {}",
-        binary().display()
-    );
-    let message = refusal(
-        host,
-        command(&format!(
-            "{powerless} {bare} --key-file /dev/shm/{name} --control /dev/shm/control"
-        )),
-        1,
-    )?;
+    let powerless = unprivileged(&format!(
+        "{bare} --key-file /dev/shm/{name} --control /dev/shm/control"
+    ));
+    let message = refusal(host, powerless, 1)?;
     assert!(
         message.lines().count() == 1 && message.contains("it needs root"),
         "{message}"

@@ -6,6 +6,8 @@
 //! sorts the actions, and holds each only while an earlier one may be in flight.
 
 mod admission;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod game_header;
 mod history;
 mod message;

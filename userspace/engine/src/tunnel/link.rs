@@ -224,6 +224,14 @@ impl Link {
         }
     }
 
+    /// Sends a frame of any bytes, for the fuzzer.
+    #[cfg(any(test, feature = "fuzz"))]
+    pub(crate) fn send_records(&mut self, records: &[u8], now: Instant, host: &mut impl Host) {
+        self.flush(now, host);
+        self.frame.extend_from_slice(records);
+        self.send_frame(now, host);
+    }
+
     /// Sends the queued messages, if any.
     pub(super) fn flush(&mut self, now: Instant, host: &mut impl Host) {
         if self.frame.len() > DATA_HEADER {

@@ -1,0 +1,22 @@
+//! Ethernet frames, as the steering program and the AF_XDP back end read them. What is accepted
+//! must survive being written and read again.
+
+#![no_main]
+
+#[expect(dead_code, reason = "the back end uses the rest")]
+#[path = "../../userspace/net/src/io/xdp/packet.rs"]
+mod packet;
+
+libfuzzer_sys::fuzz_target!(|frame: &[u8]| {
+    if let Some(datagram @ (source, destination, payload)) = packet::parse(frame) {
+        let envelope = packet::Envelope {
+            source_mac: [2; 6],
+            destination_mac: [4; 6],
+            source,
+            destination,
+        };
+        let mut again = [0; 2048];
+        let length = envelope.emit(0, payload, &mut again);
+        assert_eq!(packet::parse(&again[..length]), Some(datagram));
+    }
+});

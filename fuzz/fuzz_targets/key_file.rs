@@ -1,0 +1,5 @@
+//! Key files.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|text: &str| drop(fairlag_engine::Keyring::parse(text)));
