@@ -63,8 +63,9 @@ pub(super) enum Up<'a> {
 /// From the server proxy to a player proxy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Down<'a> {
+    /// A datagram of the game's. Reactions to one with no round are not timed.
     Update {
-        round: Round,
+        round: Option<Round>,
         payload: &'a [u8],
     },
     /// The player is in, and the game knows the player by this address.
@@ -123,7 +124,14 @@ impl<'a> Down<'a> {
     /// The bytes of the message: a head, and the payload that follows it.
     pub(super) fn emit(&self, player: PlayerId) -> (Head, &'a [u8]) {
         match self {
-            Self::Update { round, payload } => (Writer::new(5, player).u32(round.0).0, payload),
+            Self::Update {
+                round: Some(round),
+                payload,
+            } => (Writer::new(5, player).u32(round.0).0, payload),
+            Self::Update {
+                round: None,
+                payload,
+            } => (Writer::new(9, player).0, payload),
             Self::Seat(seat) => (Writer::new(6, player).address(*seat).0, &[]),
             Self::Gone => (Writer::new(7, player).0, &[]),
             Self::Pace(interval) => (Writer::new(8, player).u32(micros(*interval)).0, &[]),
@@ -135,12 +143,16 @@ impl<'a> Down<'a> {
         let ([kind], player) = (reader.bytes()?, PlayerId(reader.u32()?));
         let message = match kind {
             5 => Self::Update {
-                round: Round(reader.u32()?),
+                round: Some(Round(reader.u32()?)),
                 payload: reader.0,
             },
             6 => Self::Seat(reader.address()?),
             7 => Self::Gone,
             8 => Self::Pace(reader.duration()?),
+            9 => Self::Update {
+                round: None,
+                payload: reader.0,
+            },
             _ => return None,
         };
         Some((player, message))
@@ -275,12 +287,13 @@ mod tests {
 
     #[test]
     fn messages_down_have_these_bytes() {
-        let update = Down::Update {
-            round: Round(9),
+        let update = |round| Down::Update {
+            round,
             payload: b"hi",
         };
         for (message, text) in [
-            (update, "05 01020304 00000009 6869".into()),
+            (update(Some(Round(9))), "05 01020304 00000009 6869".into()),
+            (update(None), "09 01020304 6869".into()),
             (
                 Down::Seat("192.0.2.1:8080".parse().unwrap()),
                 format!("06 01020304 {V4}"),

@@ -15,6 +15,9 @@ const BURST_SPAN: Duration = Duration::from_millis(8);
 /// How long a burst may go on sending to the same player: half a tick at 128 Hz.
 const REPEAT_SPAN: Duration = Duration::from_millis(4);
 
+/// A longer time between rounds is a pause in the game. It is a tick at 8 Hz.
+const LONGEST_TICK: Duration = Duration::from_millis(125);
+
 /// Numbers a match's rounds. It wraps, so only nearby values compare.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Round(pub(super) u32);
@@ -42,6 +45,7 @@ pub(super) struct Rounds {
     /// The time since the round before, if the player who opened this one was in that too.
     tick: Option<Duration>,
     count: u64,
+    played: Duration,
 }
 
 impl Rounds {
@@ -52,12 +56,18 @@ impl Rounds {
             last_datagram: Instant::ZERO,
             tick: None,
             count: 0,
+            played: Duration::ZERO,
         }
     }
 
     /// When the latest round began.
     pub(super) fn start(&self) -> Instant {
         self.start
+    }
+
+    /// The time that the game has been running, which stands still in a lobby.
+    pub(super) fn played(&self) -> Duration {
+        self.played
     }
 
     pub(super) fn count(&self) -> u64 {
@@ -84,6 +94,7 @@ impl Rounds {
             // Two rounds never start together, so their starts order them.
             self.start = sent.max(self.start + Duration::from_micros(1));
             self.count += 1;
+            self.played += age.min(LONGEST_TICK);
         }
         self.last_datagram = sent;
         *member = Membership {

@@ -298,7 +298,7 @@ impl PlayerProxy {
     fn on_update(
         &mut self,
         index: usize,
-        round: Round,
+        round: Option<Round>,
         payload: &[u8],
         now: Instant,
         host: &mut impl Host,
@@ -319,11 +319,13 @@ impl PlayerProxy {
             *sent = total;
         }
         host.send(&player.path, payload);
-        player.stopwatch.start(round, now);
-        player.timed = true;
         player.updates += 1;
         self.updates += 1;
-        self.next_watermarks.get_or_insert(now + self.pace);
+        if let Some(round) = round {
+            player.stopwatch.start(round, now);
+            player.timed = true;
+            self.next_watermarks.get_or_insert(now + self.pace);
+        }
         Ok(())
     }
 

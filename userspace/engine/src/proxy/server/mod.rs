@@ -2,6 +2,7 @@
 //! their own, numbers the game's updates, and runs the players' actions through the queue.
 
 mod delivery;
+mod messages;
 mod pace;
 mod player;
 mod roster;
@@ -14,10 +15,9 @@ use self::pace::Pace;
 use self::player::Player;
 use self::roster::{Roster, Slot};
 use super::admission::Limits;
-use super::game_header::GameHeader;
-use super::message::{Down, PlayerId, Reactions, Seq, Up};
+use super::message::{Down, PlayerId, Up};
 use super::place::NEVER;
-use super::queue::{FairQueue, Released, Wait};
+use super::queue::{FairQueue, Released};
 use super::report::{MatchReport, PlayerReport, Standing, millis};
 use super::rounds::{Round, Rounds};
 use super::sources::Sources;
@@ -73,6 +73,10 @@ pub struct ServerProxy {
     queue: FairQueue<Action>,
     delivery: Delivery,
     next_sweep: Instant,
+    /// Some address does not answer the game. Until they all do, one that has yet to answer is
+    /// kept out of the rounds, so a flood of forged ones can neither blur them nor be waited for.
+    wary: bool,
+
     /// The last message that came in fragments.
     whole: Vec<u8>,
     updates: u64,
@@ -94,6 +98,7 @@ impl ServerProxy {
             queue: FairQueue::new(),
             delivery: Delivery::new(),
             next_sweep: Instant::ZERO,
+            wary: false,
             whole: Vec::new(),
             updates: 0,
             settings,
@@ -169,10 +174,11 @@ impl ServerProxy {
             .ok_or(Event::UnknownPlayer)?;
         let player = &mut self.roster[slot];
         let route = player.route.ok_or(Event::UnknownPlayer)?;
-        let round = self.rounds.assign(&mut player.membership, update.arrived);
-        let start = self.rounds.start();
         player.updates += 1;
-        if player.history.record(round, start) {
+        let trusted = player.attendance.ask(self.rounds.played()) || !self.wary;
+        let round = trusted.then(|| self.rounds.assign(&mut player.membership, update.arrived));
+        let start = self.rounds.start();
+        if let Some(round) = round.filter(|round| player.history.record(*round, start)) {
             player.send_delay = now - start;
             self.queue.update_sent(player.lane, start);
             self.enter_round(slot, round, now);
@@ -200,164 +206,6 @@ impl ServerProxy {
         }
     }
 
-    fn on_message(
-        &mut self,
-        route: (LinkId, PlayerId),
-        message: Up,
-        frame: &Datagram,
-        now: Instant,
-        host: &mut impl Host,
-    ) -> Result<(), Event> {
-        let slot = match message {
-            Up::Join { seq, address, seat } => self.on_join(route, seq, address, seat, host)?,
-            _ => self.roster.by_route(route).ok_or(Event::UnknownPlayer)?,
-        };
-        let player = &mut self.roster[slot];
-        player.expires = now + self.settings.limits.idle_timeout;
-        match message {
-            Up::Join { .. } => {
-                let seat = Down::Seat(player.seat);
-                self.send(route, seat, now, host);
-            }
-            Up::Action {
-                seq,
-                reactions,
-                payload,
-            } => self.on_action(slot, seq, &reactions, payload, frame, host),
-            Up::Watermark { seq, reactions } => {
-                let link = self.tunnel.link(route.0);
-                let latest = frame.arrived - link.round_trip().shortest();
-                let earliest = frame.arrived - player.longest_lag(link);
-                let found = player
-                    .history
-                    .locate(&reactions, Instant::ZERO..=latest, earliest);
-                self.queue
-                    .watermark(player.lane, seq, &found.place, frame.arrived);
-            }
-            Up::Leave => {
-                player.expires = Instant::ZERO;
-                self.roster.reroute(slot, None);
-            }
-        }
-        Ok(())
-    }
-
-    fn on_join(
-        &mut self,
-        route: (LinkId, PlayerId),
-        seq: Seq,
-        address: SocketAddr,
-        former_seat: Option<SocketAddr>,
-        host: &mut impl Host,
-    ) -> Result<Slot, Event> {
-        let known = self.roster.by_route(route);
-        if let Some(slot) = known.filter(|slot| self.roster[*slot].address() == address) {
-            return Ok(slot);
-        }
-        let identity = (self.tunnel.link(route.0).path().peer.ip(), address);
-        if let Some(slot) = self.roster.by_identity(identity) {
-            self.queue.renumber(self.roster[slot].lane, seq);
-            self.roster.reroute(slot, Some(route));
-            return Ok(slot);
-        }
-        self.roster
-            .census()
-            .check(address.ip(), &self.settings.limits)?;
-        if self.delivery.queued_bytes() > self.settings.max_queued_bytes / 2 {
-            return Err(Event::QueueFull);
-        }
-        let opened = self
-            .sources
-            .open(address, former_seat, self.settings.game, host);
-        let (port, seat) = opened.ok_or(Event::NoSourcePort)?;
-        let slot = self.roster.insert(Player {
-            identity,
-            route: None,
-            port,
-            seat,
-            lane: self.queue.add_lane(seq),
-            membership: Default::default(),
-            history: Default::default(),
-            attendance: Default::default(),
-            expires: NEVER,
-            send_delay: Duration::ZERO,
-            standing: Standing::Joining,
-            wait: Wait::default(),
-            updates: 0,
-            actions: 0,
-            late: 0,
-        });
-        self.roster.reroute(slot, Some(route));
-        if self.roster.len() <= 2 {
-            // The second player ends the idle pace.
-            self.next_sweep = Instant::ZERO;
-        }
-        Ok(slot)
-    }
-
-    fn on_action(
-        &mut self,
-        slot: Slot,
-        seq: Seq,
-        reactions: &Reactions,
-        payload: &[u8],
-        frame: &Datagram,
-        host: &mut impl Host,
-    ) {
-        let (player, arrived) = (&mut self.roster[slot], frame.arrived);
-        let Some(link) = player.route.map(|(link, _)| self.tunnel.link(link)) else {
-            return;
-        };
-        let latest = arrived - link.round_trip().shortest();
-        let earliest = arrived - player.longest_lag(link);
-        let mut found = player
-            .history
-            .locate(reactions, Instant::ZERO..=latest, earliest);
-        let ordered = player.attendance.is_in_play() && found.place.round().is_some();
-        let late = ordered && self.queue.is_late(player.lane, seq, &found.place);
-        if !late && found.place.moment() < earliest {
-            found = player
-                .history
-                .locate(reactions, earliest..=latest, earliest);
-        }
-        if found.clamped {
-            host.note(Event::Clamped, player.address());
-        }
-        player.actions += 1;
-        player.attendance.acted(arrived);
-        self.queue.arrived(player.lane, seq, &found.place, arrived);
-        if player.standing == Standing::Silent {
-            review(
-                player,
-                &self.tunnel,
-                &mut self.queue,
-                &self.settings,
-                arrived,
-            );
-        }
-        if late {
-            player.late += 1;
-            host.note(Event::Late, player.address());
-            if self.settings.late == LatePolicy::Drop {
-                return host.note(Event::LateDropped, player.address());
-            }
-        }
-        let action = Action {
-            port: player.port,
-            seat: player.seat,
-            header: GameHeader {
-                reaction: found.place.round().map(|round| (round, found.reaction)),
-                late,
-                split: false,
-                player: player.address(),
-            },
-            arrived,
-            payload: self.delivery.keep(payload),
-        };
-        let place = (ordered && !late).then_some(found.place);
-        self.queue.push(player.lane, seq, place, action);
-    }
-
     /// Delivers the next action if its turn has come by `due`, and says whether it did.
     fn release(&mut self, due: Instant, now: Instant, host: &mut impl Host) -> bool {
         let Some(Released { mut action, split }) = self.queue.pop(due) else {
@@ -373,12 +221,14 @@ impl ServerProxy {
         self.tunnel
             .expire(settled, |link| self.roster.link_ended(link));
         let mut farthest = Duration::ZERO;
+        self.wary = false;
         self.roster.retain(|player| {
             if player.expires <= settled && self.queue.remove_lane(player.lane) {
                 self.sources.close(player.address(), player.port, host);
                 return false;
             }
-            player.attendance.game_is_at(self.rounds.start());
+            self.wary |= player.attendance.is_suspect(self.rounds.played());
+            player.attendance.check_for_silence(self.rounds.played());
             review(
                 player,
                 &self.tunnel,

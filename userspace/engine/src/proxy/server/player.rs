@@ -74,25 +74,42 @@ impl Player {
         self.standing = match link {
             _ if !self.attendance.is_in_play() => Standing::Joining,
             Some(link) if link.round_trip().mean() > max_wait => Standing::TooFar,
-            Some(_) if !self.attendance.is_silent(now) => Standing::Playing,
+            Some(_) if !self.attendance.silent => Standing::Playing,
             _ => Standing::Silent,
         };
     }
 }
 
-/// Whether a player is in the game, and answers it.
+/// Whether a player is in the game, and answers it. Times are the game's time played, so that
+/// nobody falls silent in a lobby.
 #[derive(Debug, Default)]
 pub(super) struct Attendance {
     rounds: u8,
-    last_action: Instant,
-    /// The first round that the player has not acted since. A lobby's silence does not count.
-    ignoring_since: Option<Instant>,
+    /// The player has sent something since the game first wrote to them.
+    answered: bool,
+    /// When the game first wrote to a player who has not answered yet.
+    asked: Option<Duration>,
+    last_action: Option<Duration>,
     usual_pause: Duration,
+    silent: bool,
 }
 
 impl Attendance {
     pub(super) fn is_in_play(&self) -> bool {
         self.rounds >= HANDSHAKE_ROUNDS
+    }
+
+    /// The game has written to the player. Says whether they have ever answered it.
+    pub(super) fn ask(&mut self, played: Duration) -> bool {
+        if !self.answered {
+            self.asked.get_or_insert(played);
+        }
+        self.answered
+    }
+
+    /// Whether the game has written to the player in vain for so long that the address may be forged.
+    pub(super) fn is_suspect(&self, played: Duration) -> bool {
+        self.asked.is_some_and(|asked| played > asked + SILENCE)
     }
 
     /// The player is in a new round, alone so far unless `shared`.
@@ -102,26 +119,20 @@ impl Attendance {
             .saturating_add(if shared { HANDSHAKE_ROUNDS } else { 1 });
     }
 
-    /// The match's latest round began at `start`.
-    pub(super) fn game_is_at(&mut self, start: Instant) {
-        if start > self.last_action {
-            self.ignoring_since.get_or_insert(start);
-        }
-    }
-
-    pub(super) fn acted(&mut self, now: Instant) {
-        let pause = self
-            .ignoring_since
-            .take()
-            .map_or(Duration::ZERO, |since| now - since);
-        let pause = pause.min(MAX_PAUSE);
+    pub(super) fn acted(&mut self, played: Duration) {
+        let pause = self.pause(played).min(MAX_PAUSE);
         // Up at once and down slowly, because actions often come in bursts.
         self.usual_pause = pause.max(self.usual_pause - self.usual_pause / 4);
-        self.last_action = now;
+        self.last_action = Some(played);
+        self.answered |= self.asked.take().is_some();
+        self.silent = false;
     }
 
-    fn is_silent(&self, now: Instant) -> bool {
-        let limit = SILENCE.max(self.usual_pause * PAUSES);
-        self.ignoring_since.is_some_and(|since| now - since > limit)
+    pub(super) fn check_for_silence(&mut self, played: Duration) {
+        self.silent = self.pause(played) > SILENCE.max(self.usual_pause * PAUSES);
+    }
+
+    fn pause(&mut self, played: Duration) -> Duration {
+        played.saturating_sub(*self.last_action.get_or_insert(played))
     }
 }

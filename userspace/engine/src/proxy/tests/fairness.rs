@@ -75,6 +75,13 @@ fn first_race_after_a_lobby_is_fair() {
     for edge in [0, 0, 0, 1, 1, 1] {
         world.join(edge);
     }
+    world.run(ms(500));
+    for seat in world.seats.clone() {
+        world
+            .net
+            .post(Duration::ZERO, GAME, seat, b"welcome".into());
+        world.run(ms(10));
+    }
     for _ in 0..2 {
         world.tick = None;
         world.run(ms(30_000));

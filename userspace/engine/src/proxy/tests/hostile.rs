@@ -205,6 +205,36 @@ fn spoofed_source_gets_a_bounded_reply_and_delays_nobody_for_long() {
 }
 
 #[test]
+fn flood_of_forged_queries_neither_delays_nor_blurs_the_match() {
+    let mut world = World::new(&[10, 40, 200].map(wire));
+    for edge in [0, 0, 1, 1] {
+        world.join(edge);
+    }
+    world.tick = Some(ms(50));
+    world.run(ms(1000));
+    for query in 0..1500_u16 {
+        if query == 750 {
+            world.forget();
+        }
+        let [high, low] = query.to_be_bytes();
+        let forged = SocketAddr::from(([203, 0, high, low], 1));
+        world.net.post(
+            Duration::ZERO,
+            forged,
+            super::world::edge_address(2),
+            b"getstatus".into(),
+        );
+        world.run(ms(2));
+        // The game answers each query, and sends no ticks to whoever asked.
+        for seat in world.seats.split_off(4) {
+            world.net.post(Duration::ZERO, GAME, seat, b"status".into());
+        }
+    }
+    assert_eq!(world.fairness(), 1.0);
+    assert!(world.delay(1.0) < ms(43), "{:?}", world.delay(1.0));
+}
+
+#[test]
 fn datagram_from_a_stranger_is_not_taken_for_the_games() {
     let mut world = World::playing(&[wire(10)], 1);
     let stranger = SocketAddr::new(GAME.ip(), 1);
@@ -274,7 +304,13 @@ fn claim(took: Duration, claimed: Duration) -> (Duration, u64) {
             while let Some(bytes) =
                 link.next_message(&mut heard.records, &mut whole, &mut world.net)
             {
-                if let Some((_, Down::Update { round, .. })) = Down::parse(bytes) {
+                if let Some((
+                    _,
+                    Down::Update {
+                        round: Some(round), ..
+                    },
+                )) = Down::parse(bytes)
+                {
                     answer = Some((round, now + took));
                 }
             }
