@@ -40,7 +40,11 @@ fn jitter_and_loss_cost_neither_fairness_nor_much_time() {
     play(&mut world, 60);
     assert!(world.fairness() >= 0.9999, "{}", world.fairness());
     assert!(world.delay(0.99) < ms(185), "{:?}", world.delay(0.99));
-    assert!(world.lost() < world.reactions.len() / 70);
+    let in_lost_frames = world.net.lost.iter().flat_map(|frame| frame.windows(4));
+    assert_eq!(
+        world.lost(),
+        in_lost_frames.filter(|bytes| bytes == b"act ").count()
+    );
     assert_eq!(world.net.count(Event::Clamped), 0);
 }
 
@@ -56,6 +60,24 @@ fn reactions_that_span_ticks_are_ordered_from_10_to_128_hz() {
         play(&mut world, 5);
         assert_eq!((world.fairness(), world.lost()), (1.0, 0), "{hertz} Hz");
     }
+}
+
+#[test]
+fn several_datagrams_a_tick_are_one_update_even_under_jitter() {
+    let jittery = |round_trip| Wire {
+        jitter: ms(5),
+        ..wire(round_trip)
+    };
+    let mut world = World::playing(&[10, 120].map(jittery), 2);
+    world.extras = 3;
+    let before = world.server.report().rounds.unwrap();
+    play(&mut world, 5);
+    assert_eq!(
+        (world.server.report().rounds, world.lost()),
+        (Some(before + 100), 0)
+    );
+    // A reaction runs from whichever of them comes first, which need not be the one reacted to.
+    assert!(world.fairness() > 0.95, "{}", world.fairness());
 }
 
 #[test]

@@ -28,6 +28,8 @@ pub(super) struct Network {
     pub(super) wires: HashMap<IpAddr, Wire>,
     /// Everything that was sent over a wire.
     pub(super) tap: Vec<Packet>,
+    /// Everything that a wire lost.
+    pub(super) lost: Vec<Vec<u8>>,
     pub(super) ports: HashMap<Port, SocketAddr>,
     events: HashMap<&'static str, u64>,
     in_flight: BTreeMap<(Instant, u32), Packet>,
@@ -41,6 +43,7 @@ impl Network {
             random: fastrand::Rng::with_seed(2003),
             wires: HashMap::new(),
             tap: Vec::new(),
+            lost: Vec::new(),
             ports: HashMap::new(),
             events: HashMap::new(),
             in_flight: BTreeMap::new(),
@@ -103,6 +106,8 @@ impl Host for Network {
         if self.random.f64() >= wire.loss {
             let delay = wire.delay + wire.jitter.mul_f64(self.random.f64());
             self.post(delay, from, to, bytes);
+        } else {
+            self.lost.push(bytes);
         }
     }
 

@@ -70,6 +70,8 @@ pub(super) struct World {
     pub(super) tick: Option<Duration>,
     /// The time between one player's update and the next player's.
     pub(super) stagger: Duration,
+    /// Further datagrams for each player in each tick.
+    pub(super) extras: u32,
     pub(super) seats: Vec<SocketAddr>,
     pub(super) reactions: Vec<Reaction>,
     /// What the game got that was not a reaction, and when.
@@ -108,6 +110,7 @@ impl World {
             players: Vec::new(),
             tick: None,
             stagger: Duration::from_micros(20),
+            extras: 0,
             seats: Vec::new(),
             reactions: Vec::new(),
             inbox: Vec::new(),
@@ -211,6 +214,7 @@ impl World {
 
     pub(super) fn forget(&mut self) {
         self.reactions.clear();
+        self.net.lost.clear();
         self.inbox.clear();
         self.players
             .iter_mut()
@@ -256,6 +260,14 @@ impl World {
                 };
             let update = format!("tick {} {}", self.ticks, sent.as_nanos());
             self.net.post(delay, GAME, *seat, update.into());
+            for extra in 1..=self.extras {
+                self.net.post(
+                    delay + Duration::from_micros(600) * extra,
+                    GAME,
+                    *seat,
+                    vec![0; 900],
+                );
+            }
         }
     }
 
