@@ -47,7 +47,10 @@ impl Tap {
         })?;
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)?;
         socket.set_nonblocking(true)?;
-        Ok(Self(socket))
+        // Binding left a gap in the record, so it starts after that.
+        let tap = Self(socket);
+        tap.take();
+        Ok(tap)
     }
 
     /// Sends a frame as it is.
