@@ -10,12 +10,13 @@ use serde_json::{Value, json};
 
 use super::plot::{Line, Plot};
 use super::{Comparison, RUNS, Row, Stage, millis};
-use crate::{Daemon, Edge, Emulator, Game, GameRules, Path, Players, Score, Seat, Venue};
+use crate::{Daemon, Edge, Emulator, Game, GameRules, Path, Players, Samples, Score, Seat, Venue};
 
 const STORY: &str = "Four players are 10, 40, 80 and 120 ms from a game that sends 20 updates a \
     second. Each answers every update after a random 0 to 40 ms. Left alone, the nearest player's \
     action arrives first, whoever reacted first. The proxies hand actions to the unmodified game in \
-    order of reaction time. The price is that everyone waits as long as the farthest player.";
+    order of reaction time. The price is that everyone waits as long as the farthest player. \
+    Delay is the time from an update to the action's arrival, less the reaction.";
 
 const RTTS_MS: [u64; 4] = [10, 40, 80, 120];
 const GAME_PORT: u16 = 27015;
@@ -38,14 +39,15 @@ pub(super) fn compare(stage: &Stage) -> Result<Comparison> {
             format!("{:.0}%", first_pct(score, player))
         }));
     }
-    rows.extend([
-        Row::new("update to action, less reaction, median", &runs, |score| {
-            format!("{:.1} ms", score.delays_ms().percentile(50.0))
-        }),
-        Row::new("actions lost or doubled", &runs, |score| {
-            (score.lost + score.doubled).to_string()
-        }),
-    ]);
+    for player in [0, RTTS_MS.len() - 1] {
+        let label = format!("median delay at {} ms", RTTS_MS[player]);
+        rows.push(Row::new(label, &runs, |score| {
+            format!("{:.1} ms", median_delay(score, player))
+        }));
+    }
+    rows.push(Row::new("actions lost or doubled", &runs, |score| {
+        (score.lost + score.doubled).to_string()
+    }));
     Ok(Comparison {
         title: "Four players, near and far",
         story: STORY,
@@ -119,12 +121,29 @@ fn first_pct(score: &Score, player: usize) -> f64 {
     100.0 * score.firsts[player] as f64 / score.firsts.iter().sum::<usize>() as f64
 }
 
+fn delays(score: &Score, player: usize) -> impl Iterator<Item = (f64, f64)> {
+    let own = score
+        .deliveries
+        .iter()
+        .filter(move |delivery| delivery.player == player);
+    own.map(|delivery| (delivery.at.as_secs_f64(), millis(delivery.delay)))
+}
+
+fn median_delay(score: &Score, player: usize) -> f64 {
+    Samples::from_iter(delays(score, player).map(|(_, delay)| delay)).percentile(50.0)
+}
+
 fn figures(score: &Score) -> Value {
-    let player = |(player, rtt)| json!({ "rtt_ms": rtt, "first_pct": first_pct(score, player) });
+    let player = |(player, rtt)| {
+        json!({
+            "rtt_ms": rtt,
+            "first_pct": first_pct(score, player),
+            "delay_p50_ms": median_delay(score, player),
+        })
+    };
     json!({
         "races": score.races,
         "fair_pct": score.fair_pct(),
-        "delay_p50_ms": score.delays_ms().percentile(50.0),
         "lost": score.lost,
         "doubled": score.doubled,
         "players": Vec::from_iter(RTTS_MS.into_iter().enumerate().map(player)),
@@ -132,17 +151,9 @@ fn figures(score: &Score) -> Value {
 }
 
 fn plot(title: &'static str, score: &Score) -> Plot {
-    let line = |(player, rtt)| {
-        let own = score
-            .deliveries
-            .iter()
-            .filter(|delivery| delivery.player == player);
-        Line {
-            name: format!("player at {rtt} ms"),
-            points: own
-                .map(|delivery| (delivery.at.as_secs_f64(), millis(delivery.delay)))
-                .collect(),
-        }
+    let line = |(player, rtt)| Line {
+        name: format!("player at {rtt} ms"),
+        points: delays(score, player).collect(),
     };
     Plot {
         title,
