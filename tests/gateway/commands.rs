@@ -174,3 +174,29 @@ fn a_rule_overrides_the_class_for_ipv4_and_ipv6() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn tuning_says_so_when_there_is_no_radio() -> Result<()> {
+    let rig = Rig::new()?;
+    let gateway = rig.gateway("--tune-wifi")?;
+    wait_for_status(&gateway, |status| {
+        status["tuning"].to_string().contains("no radio")
+    })?;
+    assert_eq!(gateway.stderr().matches("no radio").count(), 1);
+    gateway.stop(Signal::SIGTERM)
+}
+
+#[test]
+fn the_kernel_programs_log_only_when_asked_to() -> Result<()> {
+    let rig = Rig::new()?;
+    let quiet = rig.gateway("")?;
+    rig.download()?;
+    assert!(!quiet.stderr().contains("new flow"));
+    quiet.stop(Signal::SIGTERM)?;
+
+    let verbose = rig.gateway("--verbose")?;
+    rig.download()?;
+    wait_until("a flow is logged", PATIENCE, || {
+        Ok(verbose.stderr().contains("new flow"))
+    })
+}

@@ -229,3 +229,22 @@ fn traffic_within_the_home_is_not_charged_to_the_link() -> Result<()> {
     assert_eq!(count(&gateway, "windows_rewritten")?, 0);
     expect_untouched(watch)
 }
+
+#[test]
+fn a_shared_medium_is_split_between_local_traffic_and_an_upload() -> Result<()> {
+    let rig = Rig::new()?;
+    let (router, tv) = (&rig.home.router, rig.home.device("tv")?);
+    let gateway = start(router, "gateway --lan lan --shared 10mbit")?;
+    let _film =
+        Pair::new(&tv, router, Home::ROUTER_IPV4, Protocol::TCP)?.transfer(Sender::Server)?;
+    let _upload = rig.pair()?.transfer(Sender::Client)?;
+    for (local, way) in [(true, "down"), (false, "up")] {
+        wait_for_flow(&gateway, |flow| {
+            let half = flow[way]["share_bps"]
+                .as_f64()
+                .is_some_and(|share| (3.5e6..5.5e6).contains(&share));
+            half && flow["local"] == local && flow[way]["bytes"].as_u64() > Some(STRETCH)
+        })?;
+    }
+    Ok(())
+}

@@ -1,4 +1,4 @@
-//! Odd frames and odd interfaces. Those that need VLANs are in vlan.rs.
+//! Odd frames and odd interfaces. Those that need VLANs are in guest/.
 
 use std::net::UdpSocket;
 
@@ -191,11 +191,7 @@ fn a_transparent_bridge_is_controlled_on_each_of_several_ports() -> Result<()> {
 fn a_routers_bridge_is_controlled_by_its_name_its_ports_or_both() -> Result<()> {
     let rig = Rig::new()?;
     let router = &rig.home.router;
-    router.ip(&format!(
-        "link add br0 up type bridge\naddress flush dev lan\nlink set lan master br0
-         address add {}/24 dev br0",
-        Home::ROUTER_IPV4
-    ))?;
+    rig.bridge_lan()?;
     for (lan, hook) in [("br0", "tc"), ("lan", "xdp"), ("br0 lan", "tc")] {
         let gateway = start(router, &format!("gateway --lan {lan} {RATES}"))?;
         assert_eq!(status(&gateway)?["interfaces"][0]["hook"], hook);

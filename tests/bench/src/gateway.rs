@@ -5,6 +5,7 @@ mod fetch;
 mod figures;
 mod meter;
 mod scenario;
+mod thesis;
 mod trial;
 
 use std::time::Duration;
@@ -95,25 +96,31 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
 }
 
 fn compare(scenario: &Scenario, options: &Options, emulator: Emulator) -> Result<bool> {
-    let contenders = Contender::choose(&options.contenders, scenario)?;
-    if scenario.load == Load::Fetches {
-        return fetch::compare(scenario, &contenders, options, emulator);
-    }
-    let mut rows: Vec<(Contender, Figures)> = Vec::new();
-    for contender in contenders {
-        let trace = trial::run(scenario, contender, options, emulator)?;
-        trace.print(options.series, contender);
-        let unmanaged = rows
-            .iter()
-            .find(|(contender, _)| *contender == Contender::None);
+    let variants = match scenario.variants {
+        Some(variants) => variants(scenario),
+        None => {
+            let contenders = Contender::choose(&options.contenders, scenario)?;
+            if scenario.load == Load::Fetches {
+                return fetch::compare(scenario, &contenders, options, emulator);
+            }
+            let variant = |contender: Contender| (contender.name(), contender, scenario.clone());
+            contenders.into_iter().map(variant).collect()
+        }
+    };
+    let is_managed = |(_, contender, _): &thesis::Variant| *contender != Contender::None;
+    let mut rows: Vec<(String, Figures)> = Vec::new();
+    for (label, contender, scenario) in &variants {
+        let trace = trial::run(scenario, *contender, options, emulator)?;
+        trace.print(options.series, label);
+        let unmanaged = rows.first().filter(|_| !is_managed(&variants[0]));
         let figures = Figures::new(scenario, &trace, unmanaged.map(|(_, figures)| figures));
-        rows.push((contender, figures));
+        rows.push((label.clone(), figures));
     }
     figures::print(scenario, &rows);
-    let ours = rows
+    let ours = variants
         .iter()
-        .find(|(contender, _)| *contender == Contender::Fairlag);
-    Ok(ours.is_none_or(|(_, figures)| figures.judge(scenario)))
+        .position(|(_, contender, _)| *contender == Contender::Fairlag);
+    Ok(ours.is_none_or(|row| rows[row].1.judge(scenario)))
 }
 
 impl Options {

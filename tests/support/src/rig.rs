@@ -62,6 +62,17 @@ impl Rig {
         )
     }
 
+    /// Makes the router's `lan` a port of a bridge `br0`, which takes over its IPv4 address.
+    pub fn bridge_lan(&self) -> Result<()> {
+        self.home.router.ip(&format!(
+            "link add br0 address 02:00:00:00:01:01 up type bridge
+             address flush dev lan
+             link set lan master br0
+             address add {}/24 dev br0",
+            Home::ROUTER_IPV4
+        ))
+    }
+
     /// Sockets from the laptop to the server's IPv4 address.
     pub fn pair(&self) -> Result<Pair> {
         Pair::new(&self.laptop, &self.server, self.server.ipv4, Protocol::TCP)

@@ -102,6 +102,20 @@ impl Home {
         ))
     }
 
+    /// Makes all frames between the router and the devices take turns in one queue, as they do
+    /// on Wi-Fi. There are no collisions, losses or slow stations.
+    pub fn share_medium(&self, rate: Mbit, buffer: Duration) -> Result<Bottleneck> {
+        self.switch.ip("link add air up type ifb")?;
+        self.switch.run("tc qdisc add dev uplink clsact")?;
+        for side in ["ingress", "egress"] {
+            self.switch.run(&format!(
+                "tc filter add dev uplink {side} u32 match u32 0 0 \
+                 action mirred egress redirect dev air"
+            ))?;
+        }
+        Bottleneck::new(&self.switch, "air", rate, buffer)
+    }
+
     /// Plugs a device into the switch, by its veth interface `eth0`.
     pub fn device(&self, name: &str) -> Result<Node> {
         let next = |last| (last < 254).then_some(last + 1);

@@ -78,6 +78,11 @@ impl Host {
         self.proc("root").join(SCRATCH).join(name)
     }
 
+    /// The path of its network namespace, as `ip` and `iw` take it.
+    pub fn network(&self) -> PathBuf {
+        self.proc("ns/net")
+    }
+
     /// Runs `work` on a thread in this host's network. Sockets that it opens stay there.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> Result<T> {
         let network = File::open(self.network())?;
@@ -175,10 +180,6 @@ impl Host {
         self.run(&format!("{interpreter} {}", script.display()))
             .with_context(|| format!("cannot apply `{}`", text.replace('\n', "; ")))?;
         Ok(())
-    }
-
-    fn network(&self) -> PathBuf {
-        self.proc("ns/net")
     }
 
     fn proc(&self, entry: &str) -> PathBuf {

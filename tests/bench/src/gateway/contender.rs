@@ -1,11 +1,17 @@
 //! What runs on the home's router.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use fairlag_test_support::{Daemon, Emulator, Home, HomePlan, Host, Mbit, start};
 
 use super::Options;
 use super::scenario::{Link, Load, Scenario};
+
+/// The ISP's link where the bottleneck is in the home.
+const FAST_ISP: Mbit = Mbit(100.0);
+const FRAME_BITS: f64 = 1514.0 * 8.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub(super) enum Contender {
@@ -70,8 +76,21 @@ impl Contender {
                     "gateway --lan lan --hook {} {}",
                     options.hook, options.flags
                 );
-                for flag in ["--down", "--up"] {
-                    if scenario.told && !options.flags.contains(flag) {
+                let told = scenario.told.then(|| rate.to_string());
+                let rates = match scenario.medium {
+                    None => [("--down", told.clone()), ("--up", told), ("--shared", None)],
+                    Some(medium) => {
+                        let shared = medium.told.map(|rate| Mbit(rate).to_string()).or(told);
+                        let isp = Some(FAST_ISP.to_string());
+                        [
+                            ("--down", isp.clone()),
+                            ("--up", isp),
+                            ("--shared", shared.or(Some("auto".into()))),
+                        ]
+                    }
+                };
+                for (flag, rate) in rates {
+                    if let Some(rate) = rate.filter(|_| !options.flags.contains(flag)) {
                         line += &format!(" {flag} {rate}");
                     }
                 }
@@ -85,12 +104,18 @@ impl Contender {
 /// The home in which a contender runs.
 pub(super) fn home(scenario: &Scenario, options: &Options, emulator: Emulator) -> Result<Home> {
     let rate = scenario.first_rate();
-    Home::new(HomePlan {
-        down: rate,
-        up: rate,
+    let isp = scenario.medium.map_or(rate, |_| FAST_ISP);
+    let home = Home::new(HomePlan {
+        down: isp,
+        up: isp,
         buffer: options.buffer,
         emulator,
-    })
+    })?;
+    if let Some(medium) = scenario.medium {
+        let frame = Duration::from_secs_f64(FRAME_BITS / (rate.0 * 1e6));
+        home.share_medium(rate, frame * medium.queue_packets)?;
+    }
+    Ok(home)
 }
 
 fn cake(router: &Host, rate: Mbit, download_flags: &str) -> Result<()> {

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use fairlag_test_support::iperf::Direction;
 use fairlag_test_support::{Mbit, Samples};
 
-use super::contender::Contender;
 use super::scenario::{DIP, Link, Scenario};
 use super::trial::{STEPS_PER_SECOND, Trace};
 
@@ -18,6 +17,9 @@ const RECOVERED_SHARE: f64 = 0.85;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Figure {
+    Mean,
+    Deviation,
+    Worst,
     P50,
     P95,
     P99,
@@ -39,6 +41,9 @@ impl Figure {
     /// Its heading, and its decimals.
     fn column(self) -> (&'static str, usize) {
         match self {
+            Self::Mean => ("mean ms", 1),
+            Self::Deviation => ("std dev ms", 1),
+            Self::Worst => ("max ms", 1),
             Self::P50 => ("p50 ms", 1),
             Self::P95 => ("p95 ms", 1),
             Self::P99 => ("p99 ms", 1),
@@ -58,7 +63,7 @@ impl Figure {
 
 pub(super) struct Figures {
     values: BTreeMap<Figure, f64>,
-    /// The goodput in each loaded direction.
+    /// The goodput in each loaded direction, or in both together on a shared medium.
     totals: Vec<f64>,
 }
 
@@ -74,7 +79,10 @@ impl Figures {
         let capacity = rates.iter().map(|rate| rate.0).sum::<f64>() / rates.len() as f64;
         let goodputs = |flows: &Vec<(String, Mbit)>| flows.iter().map(|(_, rate)| rate.0).collect();
         let directions: Vec<Vec<f64>> = trace.goodputs.iter().map(goodputs).collect();
-        let totals: Vec<f64> = directions.iter().map(|flows| flows.iter().sum()).collect();
+        let mut totals: Vec<f64> = directions.iter().map(|flows| flows.iter().sum()).collect();
+        if scenario.medium.is_some() {
+            totals = vec![totals.iter().sum()];
+        }
         let mut values = BTreeMap::from([
             (Figure::P50, delays.percentile(50.0)),
             (Figure::P95, delays.percentile(95.0)),
@@ -105,6 +113,14 @@ impl Figures {
                 .zip(&unmanaged.totals)
                 .map(|(ours, theirs)| ours / theirs);
             values.insert(Figure::OfUnmanaged, 100.0 * least(ratios));
+        }
+        if scenario.variants.is_some() {
+            let all = Vec::from_iter(trace.delays(start, end));
+            let mean = all.iter().sum::<f64>() / all.len() as f64;
+            let squares: f64 = all.iter().map(|delay| (delay - mean).powi(2)).sum();
+            values.insert(Figure::Mean, mean);
+            values.insert(Figure::Deviation, (squares / all.len() as f64).sqrt());
+            values.insert(Figure::Worst, delays.percentile(100.0));
         }
         if scenario.link == Link::Step {
             values.insert(Figure::Fall, after_fall(trace, start));
@@ -165,7 +181,7 @@ fn after_rise(trace: &Trace, scenario: &Scenario) -> f64 {
         })
 }
 
-pub(super) fn print(scenario: &Scenario, rows: &[(Contender, Figures)]) {
+pub(super) fn print(scenario: &Scenario, rows: &[(String, Figures)]) {
     let has_target = |figure| scenario.targets.iter().any(|(known, _)| *known == figure);
     let figures = rows
         .last()
@@ -183,13 +199,10 @@ pub(super) fn print(scenario: &Scenario, rows: &[(Contender, Figures)]) {
         );
     };
     print_row("", &|figure| figure.column().0.to_owned());
-    for (contender, figures) in rows {
-        print_row(
-            &contender.name(),
-            &|figure| match figures.values.get(&figure) {
-                Some(value) => format!("{value:.0$}", figure.column().1),
-                None => "-".to_owned(),
-            },
-        );
+    for (label, figures) in rows {
+        print_row(label, &|figure| match figures.values.get(&figure) {
+            Some(value) => format!("{value:.0$}", figure.column().1),
+            None => "-".to_owned(),
+        });
     }
 }

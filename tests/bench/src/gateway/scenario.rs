@@ -6,6 +6,7 @@ use fairlag_test_support::Mbit;
 use fairlag_test_support::iperf::Direction;
 
 use super::figures::Figure::{self, *};
+use super::thesis::{self, Variant};
 use crate::target::Bound::{self, AtLeast, AtMost};
 
 /// How long after the load a late contender starts, in seconds.
@@ -29,6 +30,18 @@ pub(super) struct Scenario {
     pub(super) settle: u32,
     pub(super) seconds: u32,
     pub(super) targets: Vec<(Figure, Bound)>,
+    /// If set, the link is this medium in the home, and the ISP's is far faster.
+    pub(super) medium: Option<Medium>,
+    /// If set, these rows are compared, and not the contenders.
+    pub(super) variants: Option<fn(&Self) -> Vec<Variant>>,
+}
+
+/// A half-duplex LAN, which also carries a video stream and a video chat.
+#[derive(Clone, Copy)]
+pub(super) struct Medium {
+    pub(super) queue_packets: u32,
+    /// The Mbit/s that fairlag is told, if not the medium's own.
+    pub(super) told: Option<f64>,
 }
 
 /// The capacity of the loaded directions. The other keeps its first rate.
@@ -67,6 +80,8 @@ impl Scenario {
             settle: 4,
             seconds: 10,
             targets: targets.to_vec(),
+            medium: None,
+            variants: None,
         }
     }
 
@@ -202,7 +217,42 @@ pub(super) fn all() -> Vec<Scenario> {
             &[(P95, AtMost(30.0)), (OfCapacity, AtLeast(75.0))],
         ));
     }
+    all.extend(access_point());
     all
+}
+
+/// The thesis sets no targets, so these only measure.
+fn access_point() -> [Scenario; 4] {
+    let medium = Some(Medium {
+        queue_packets: 100,
+        told: None,
+    });
+    let base = |name| Scenario {
+        medium,
+        ..Scenario::new(name, &[])
+    };
+    let figure = |name, variants| Scenario {
+        variants: Some(variants),
+        congestion_control: "reno".to_owned(),
+        seconds: 20,
+        ..base(name)
+    };
+    let both_ways = |name| Scenario {
+        load: Load::Both,
+        flows: 2,
+        rtts: vec![20, 80],
+        ..base(name)
+    };
+    [
+        figure("thesis-schemes", thesis::schemes),
+        figure("thesis-sweep", thesis::sweep),
+        both_ways("shared"),
+        Scenario {
+            told: false,
+            settle: 10,
+            ..both_ways("shared-auto")
+        },
+    ]
 }
 
 impl fmt::Display for Scenario {
@@ -232,6 +282,9 @@ impl fmt::Display for Scenario {
             Link::Wander => "10 to 60",
         };
         write!(formatter, "{name}: {load} at {rtts:?} ms, {link} Mbit/s")?;
+        if self.medium.is_some() {
+            write!(formatter, " half duplex, with video")?;
+        }
         if !self.told {
             write!(formatter, ", no rate given")?;
         }

@@ -17,6 +17,7 @@ use super::{Options, meter};
 pub(super) const STEPS_PER_SECOND: u32 = 10;
 const STEP: Duration = Duration::from_millis(1000 / STEPS_PER_SECOND as u64);
 const GAME_RTT_MS: u64 = 20;
+const VIDEO_RTT_MS: u64 = 60;
 /// The game first runs alone, which shows its round trip on an empty link.
 const LEAD_IN: Duration = Duration::from_secs(1);
 /// About half of what the game receives in that time.
@@ -66,6 +67,7 @@ pub(super) fn run(
     if !scenario.late {
         daemon = contender.start(&home, scenario, options)?;
     }
+    let _video = scenario.medium.map(|_| video(&home, options)).transpose()?;
     let rates = scenario.rates();
     let length = Duration::from_secs(rates.len() as u64);
     let game = irtt::Flow::start(
@@ -139,6 +141,26 @@ pub(super) fn run(
         retransmits,
         inspections,
     })
+}
+
+/// Starts a video stream and a video chat, which run until they are dropped.
+fn video(home: &Home, options: &Options) -> Result<(Node, Vec<iperf::Transfer>)> {
+    let (tv, server) = (
+        home.device("tv")?,
+        home.server("video", Path::rtt_ms(VIDEO_RTT_MS))?,
+    );
+    let start = |(direction, rate)| {
+        let flags = format!("--udp --length 1000 --bitrate {rate}");
+        iperf::Server::start(&server, address(&server, options))?
+            .transfer(&tv, direction, 3600, &flags)
+    };
+    let flows = [
+        (Direction::Down, "2M"),
+        (Direction::Down, "500K"),
+        (Direction::Up, "500K"),
+    ];
+    let transfers = flows.into_iter().map(start).collect::<Result<_>>()?;
+    Ok((server, transfers))
 }
 
 /// When one direction's flows were read, and the payload that each had received.
@@ -295,9 +317,8 @@ impl Trace {
     }
 
     /// Prints the inspections, and the series if it is wanted. Each line starts with its kind.
-    pub(super) fn print(&self, series: bool, contender: Contender) {
+    pub(super) fn print(&self, series: bool, name: &str) {
         if series {
-            let name = contender.name();
             println!("series {name}   time capacity   down     up  worst delay");
             for (index, [capacity, down, up]) in (0..).zip(&self.steps) {
                 let [from, to] = [index, index + 1].map(|index| (STEP * index).as_secs_f64());

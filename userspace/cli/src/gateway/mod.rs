@@ -6,6 +6,7 @@ mod flows;
 mod run;
 mod settings;
 mod status;
+mod wifi;
 
 pub(crate) use analyze::{AnalyzeArgs, analyze};
 pub(crate) use flows::flows;

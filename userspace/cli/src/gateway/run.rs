@@ -16,6 +16,7 @@ use serde_json::Value;
 use tracing::{debug, info, warn};
 
 use super::settings::{GatewayArgs, Options};
+use super::wifi::Radios;
 use super::{flows, status};
 use crate::control::{Control, Query};
 use crate::output::printable;
@@ -39,6 +40,7 @@ pub(super) struct Gateway {
     pub(super) datapath: Datapath,
     pub(super) controller: Controller,
     pub(super) held: HeldQueue,
+    pub(super) radios: Radios,
     pub(super) started: Instant,
     /// Entries in the kernel's table at the last sweep.
     pub(super) table_size: Arc<AtomicUsize>,
@@ -147,6 +149,7 @@ impl Gateway {
             ports: Ports::new()?,
             controller: Controller::new(options.policy.clone(), options.max_flows as usize, now),
             held: HeldQueue::default(),
+            radios: Radios::watch(&options)?,
             started: now,
             table_size: sweep(datapath.flows(), options.max_flows)?,
             refused_allowances: 0,
@@ -219,6 +222,9 @@ impl Gateway {
     }
 
     fn tick(&mut self, now: Instant) -> anyhow::Result<()> {
+        if let Some(rates) = self.radios.take_rates() {
+            self.controller.set_stations(&rates);
+        }
         let plan = self.controller.tick(now, &self.datapath.counters());
         self.refused_allowances += self.datapath.apply(&plan)?;
         (self.next_tick, self.asleep) = (plan.next_tick, plan.settings.wake != 0);
@@ -274,6 +280,7 @@ impl Gateway {
         }
         self.controller
             .reconfigure(options.policy.clone(), clock::now());
+        self.radios.reconfigure(&options);
         self.options = options;
         self.sync();
         self.next_tick = Instant::ZERO;

@@ -47,6 +47,9 @@ pub(crate) struct GatewayArgs {
     /// Do not give games and video the DSCP marks that select Wi-Fi's voice and video queues
     #[arg(long)]
     no_mark: bool,
+    /// While running, lower the LAN radios' retry limits to 3 and their queues to 50 packets
+    #[arg(long)]
+    tune_wifi: bool,
     #[command(flatten)]
     pub(super) daemon: DaemonArgs,
 }
@@ -63,6 +66,7 @@ pub(crate) struct GatewaySection {
     hook: Option<Parsed<Hook>>,
     max_flows: Option<Parsed<MaxFlows>>,
     mark: Option<bool>,
+    tune_wifi: bool,
     local: Vec<Parsed<Prefix>>,
     rule: Vec<CheckedRule>,
 }
@@ -80,6 +84,7 @@ pub(super) struct Options {
     pub(super) hook: Hook,
     pub(super) max_flows: u32,
     pub(super) local: Vec<IpNet>,
+    pub(super) tune_wifi: bool,
     pub(super) control: PathBuf,
     pub(super) policy: Policy,
 }
@@ -111,6 +116,7 @@ impl GatewayArgs {
             hook: pick(self.hook, &file.hook).unwrap_or_default(),
             max_flows: pick(self.max_flows, &file.max_flows).map_or(DEFAULT_MAX_FLOWS, |max| max.0),
             local: file.local.iter().map(|Parsed(Prefix(net))| *net).collect(),
+            tune_wifi: self.tune_wifi || file.tune_wifi,
             control: self.daemon.control_path(&config, ROLE),
             policy: Policy {
                 down: pick(self.down, &file.down).unwrap_or_default(),

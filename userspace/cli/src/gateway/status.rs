@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ROLE;
 use super::run::Gateway;
+use super::wifi::Survey;
 use crate::output::{self, Table, millis, or_dash};
 
 #[derive(Serialize, Deserialize)]
@@ -24,6 +25,8 @@ pub(crate) struct Status {
     down: Link,
     up: Link,
     shared: Option<Link>,
+    #[serde(flatten)]
+    radios: Survey,
     flows: Flows,
     counters: BTreeMap<String, u64>,
 }
@@ -153,6 +156,7 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
         down: Link::new(controller.link(Direction::Down), now),
         up: Link::new(controller.link(Direction::Up), now),
         shared: controller.shared().map(|link| Link::new(link, now)),
+        radios: gateway.radios.survey(),
         flows: Flows {
             active,
             in_table: gateway.table_size.load(Ordering::Relaxed).max(active),
@@ -184,6 +188,7 @@ pub(crate) fn print_status(status: &Status) -> anyhow::Result<()> {
     output::line(&format!(
         "flows: {active} active, {in_table} of {max} in the table"
     ))?;
+    status.radios.print()?;
 
     let links = [
         ("down", Some(&status.down)),

@@ -97,7 +97,7 @@ pub(super) fn list(netlink: &Netlink) -> io::Result<Vec<Interface>> {
 }
 
 /// The `lan` interfaces, and all whose traffic passes through them.
-fn with_uppers(interfaces: &[Interface], mut lan: Vec<u32>) -> Vec<u32> {
+pub(super) fn with_uppers(interfaces: &[Interface], mut lan: Vec<u32>) -> Vec<u32> {
     let mut next = 0;
     while let Some(&index) = lan.get(next) {
         next += 1;

@@ -6,6 +6,7 @@ mod flow_table;
 mod interfaces;
 mod ports;
 mod replay;
+mod wifi;
 
 use std::error::Error;
 use std::io;
@@ -14,6 +15,7 @@ pub use attach::{Hook, HookInUse};
 pub use datapath::Datapath;
 pub use flow_table::FlowTable;
 pub use ports::{PortState, Ports};
+pub use wifi::{MacLimit, Radio, Wifi, Wireless};
 
 /// Why the gateway cannot do something.
 #[derive(Debug, thiserror::Error)]

@@ -1,4 +1,4 @@
-//! The gateway on tagged frames. Not every kernel has VLANs, so scripts/test-kernels runs these.
+//! The gateway on tagged frames.
 
 use fairlag_test_support::rig::*;
 use fairlag_test_support::*;

@@ -1,0 +1,258 @@
+//! Watches the LAN's radios, on a thread of its own because a driver may take its time: reads the
+//! stations' rates for `--shared`, and keeps the radios tuned for `--tune-wifi`.
+
+use std::collections::BTreeMap;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+use std::{io, mem};
+
+use fairlag_engine::Rate;
+use fairlag_engine::gateway::Mac;
+use fairlag_net::gateway::{MacLimit, Radio, Wifi, Wireless};
+use serde::{Deserialize, Serialize};
+use tracing::{debug, info, warn};
+
+use super::settings::Options;
+use crate::output::{self, OutputError, Table, printable};
+
+const PERIOD: Duration = Duration::from_secs(1);
+
+/// A station's rate is the best of so many readings. One reading is that of a single frame, which
+/// may be a probe or a keep-alive at the lowest rate.
+const READINGS: usize = 3;
+
+/// What the thesis found best for games on 802.11g.
+const TUNING: [(MacLimit, &str, u32); 3] = [
+    (MacLimit::ShortRetries, "short retry limit", 3),
+    (MacLimit::LongRetries, "long retry limit", 3),
+    (MacLimit::Queue, "queue", 50),
+];
+
+/// The radios' part of `fairlag status`.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Survey {
+    stations: Vec<Station>,
+    /// What `--tune-wifi` did, in words.
+    tuning: Vec<String>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Station {
+    mac: String,
+    interface: String,
+    down_bps: Rate,
+    up_bps: Rate,
+}
+
+/// Each station's rates, indexed by direction.
+type Rates = Vec<(Mac, [Rate; 2])>;
+
+/// The thread. Dropping this puts the radios back as they were.
+pub(super) struct Radios {
+    running: Option<(mpsc::Sender<Options>, JoinHandle<()>)>,
+    latest: Arc<Mutex<(Survey, Option<Rates>)>>,
+}
+
+impl Radios {
+    pub(super) fn watch(options: &Options) -> io::Result<Self> {
+        let (orders, inbox) = mpsc::channel();
+        let latest = Arc::<Mutex<_>>::default();
+        let (mut options, published) = (options.clone(), Arc::clone(&latest));
+        let thread = thread::Builder::new().name("wifi".into()).spawn(move || {
+            let mut watcher = Watcher::default();
+            loop {
+                let (survey, rates) = watcher.look(&options);
+                *published.lock().unwrap_or_else(PoisonError::into_inner) = (survey, Some(rates));
+                match inbox.recv_timeout(if is_wanted(&options) {
+                    PERIOD
+                } else {
+                    Duration::MAX
+                }) {
+                    Ok(new) => options = new,
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => return watcher.tune(&[]),
+                }
+            }
+        })?;
+        Ok(Self {
+            running: Some((orders, thread)),
+            latest,
+        })
+    }
+
+    pub(super) fn reconfigure(&self, options: &Options) {
+        if let Some((orders, _)) = &self.running {
+            let _ = orders.send(options.clone());
+        }
+    }
+
+    /// The stations' rates, if they were read since the last call.
+    pub(super) fn take_rates(&self) -> Option<Rates> {
+        self.latest.try_lock().ok()?.1.take()
+    }
+
+    pub(super) fn survey(&self) -> Survey {
+        self.latest
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .0
+            .clone()
+    }
+}
+
+impl Drop for Radios {
+    fn drop(&mut self) {
+        if let Some((orders, thread)) = self.running.take() {
+            drop(orders);
+            let _ = thread.join();
+        }
+    }
+}
+
+fn is_wanted(options: &Options) -> bool {
+    options.tune_wifi || options.policy.shared.is_some()
+}
+
+#[derive(Default)]
+struct Watcher {
+    wifi: Option<Wifi>,
+    /// Each station's last readings, newest first.
+    readings: BTreeMap<Mac, [[Rate; 2]; READINGS]>,
+    tuned: BTreeMap<Radio, Tuned>,
+    said_none: bool,
+}
+
+struct Tuned {
+    /// Each limit that was changed, from what, and to what.
+    changes: Vec<(MacLimit, u32, u32)>,
+    account: String,
+}
+
+impl Watcher {
+    fn look(&mut self, options: &Options) -> (Survey, Rates) {
+        // The Wi-Fi driver may be loaded, or loaded again, long after the gateway starts.
+        let behind = |wifi: &Wifi| wifi.behind(&options.lan);
+        let mut interfaces = Vec::new();
+        if is_wanted(options) {
+            let found = self
+                .wifi
+                .as_ref()
+                .map_or(Err(io::ErrorKind::NotFound.into()), behind);
+            match found.or_else(|_| behind(self.wifi.insert(Wifi::open()?))) {
+                Ok(found) => interfaces = found,
+                Err(error) => debug!("cannot list the wireless interfaces: {error}"),
+            }
+        }
+        let only_if = |wanted: bool| if wanted { &interfaces[..] } else { &[] };
+        self.tune(only_if(options.tune_wifi));
+        let mut tuning = Vec::from_iter(self.tuned.values().map(|tuned| tuned.account.clone()));
+        let none = options.tune_wifi && tuning.is_empty();
+        if none {
+            tuning.push(
+                "no radio to tune: no --lan interface is wireless or has a wireless port".into(),
+            );
+            if !self.said_none {
+                warn!("{}", tuning[0]);
+            }
+        }
+        self.said_none = none;
+        let (stations, rates) = self.read_stations(only_if(options.policy.shared.is_some()));
+        (Survey { stations, tuning }, rates)
+    }
+
+    fn read_stations(&mut self, interfaces: &[Wireless]) -> (Vec<Station>, Rates) {
+        let earlier = mem::take(&mut self.readings);
+        let (mut stations, mut all_rates) = (Vec::new(), Vec::new());
+        for interface in interfaces {
+            // An interface that has just gone has no stations.
+            let found = self
+                .wifi
+                .as_ref()
+                .and_then(|wifi| wifi.stations(interface).ok());
+            for (mac, reading) in found.unwrap_or_default() {
+                let mut readings = earlier.get(&mac).copied().unwrap_or_default();
+                readings.rotate_right(1);
+                readings[0] = reading;
+                self.readings.insert(mac, readings);
+                let best = |way: usize| readings.iter().map(|rates| rates[way]).max();
+                let rates @ [up_bps, down_bps] = [0, 1].map(|way| best(way).unwrap_or_default());
+                all_rates.push((mac, rates));
+                stations.push(Station {
+                    mac: mac.to_string(),
+                    interface: interface.name.clone(),
+                    down_bps,
+                    up_bps,
+                });
+            }
+        }
+        (stations, all_rates)
+    }
+
+    /// Tunes the radios of these interfaces, once each, and restores all others.
+    fn tune(&mut self, interfaces: &[Wireless]) {
+        let Some(wifi) = &self.wifi else { return };
+        let is_stale = |radio: &Radio, _: &mut Tuned| {
+            interfaces.iter().all(|interface| interface.radio != *radio)
+        };
+        for (radio, tuned) in self.tuned.extract_if(.., is_stale) {
+            for (limit, theirs, ours) in tuned.changes {
+                // A value that someone has set since is theirs to keep.
+                if wifi.limit(radio, limit).is_ok_and(|value| value == ours)
+                    && let Err(error) = wifi.set_limit(radio, limit, theirs)
+                {
+                    warn!("cannot put a radio's {limit:?} back to {theirs}: {error}");
+                }
+            }
+        }
+        for interface in interfaces {
+            self.tuned
+                .entry(interface.radio)
+                .or_insert_with(|| Tuned::new(wifi, interface));
+        }
+    }
+}
+
+impl Tuned {
+    fn new(wifi: &Wifi, Wireless { name, radio, .. }: &Wireless) -> Self {
+        let mut changes = Vec::new();
+        let outcomes = TUNING.map(|(limit, label, ours)| {
+            let outcome = wifi.limit(*radio, limit).and_then(|theirs| {
+                if theirs <= ours {
+                    return Ok(format!("{label} stays {theirs}"));
+                }
+                wifi.set_limit(*radio, limit, ours)?;
+                changes.push((limit, theirs, ours));
+                Ok(format!("{label} {ours} (was {theirs})"))
+            });
+            outcome
+                .unwrap_or_else(|error| format!("the driver refuses to set the {label} ({error})"))
+        });
+        let account = format!("{name}: {}", outcomes.join(", "));
+        info!("{}", printable(&account));
+        Self { changes, account }
+    }
+}
+
+impl Survey {
+    pub(super) fn print(&self) -> Result<(), OutputError> {
+        self.tuning.iter().try_for_each(|line| output::line(line))?;
+        if self.stations.is_empty() {
+            return Ok(());
+        }
+        let mut table = Table::default();
+        table.row(&[]);
+        table.row(&[&"STATION", &"INTERFACE", &"DOWN", &"UP"]);
+        for Station {
+            mac,
+            interface,
+            down_bps,
+            up_bps,
+        } in &self.stations
+        {
+            table.row(&[mac, interface, down_bps, up_bps]);
+        }
+        table.print()
+    }
+}
