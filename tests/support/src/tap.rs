@@ -1,6 +1,6 @@
 //! What is really on the wire.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io::{self, Read};
 
 use anyhow::{Context, Result, ensure};
@@ -22,6 +22,8 @@ struct Advertisement {
     ports: (u16, u16),
     /// The scale that a SYN offers.
     scale: Option<u8>,
+    /// Its time stamp, or zero.
+    stamp: u32,
     syn: bool,
     ack: u32,
     window: u16,
@@ -75,13 +77,18 @@ impl Tap {
             let TransportSlice::Tcp(tcp) = SlicedPacket::from_ip(packet).ok()?.transport? else {
                 return None;
             };
-            let scale = tcp.options_iterator().find_map(|option| match option {
-                Ok(TcpOptionElement::WindowScale(scale)) => Some(scale),
-                _ => None,
-            });
+            let (mut scale, mut stamp) = (None, 0);
+            for option in tcp.options_iterator().flatten() {
+                match option {
+                    TcpOptionElement::WindowScale(shift) => scale = Some(shift),
+                    TcpOptionElement::Timestamp(value, _) => stamp = value,
+                    _ => {}
+                }
+            }
             (!tcp.rst()).then(|| Advertisement {
                 ports: (tcp.source_port(), tcp.destination_port()),
                 scale,
+                stamp,
                 syn: tcp.syn(),
                 ack: tcp.acknowledgment_number(),
                 window: tcp.window_size(),
@@ -180,18 +187,26 @@ impl Watch {
     }
 }
 
-/// How far the right edge ever fell behind its furthest. Like a sender, this ignores old segments.
+/// How far the right edge ever fell behind its furthest. Segments count in the order in which the
+/// receiver sent them, as far as that shows: one that was overtaken is stale, and no retreat.
 fn worst_retreat(segments: &[Advertisement], scale: u8) -> i64 {
     let mut segments = segments.iter().filter(|segment| !segment.syn).peekable();
-    let origin = segments.peek().map_or(0, |first| first.ack);
-    let (mut highest_ack, mut furthest, mut worst) = (0, 0, 0);
-    for segment in segments {
-        let ack = i64::from(segment.ack.wrapping_sub(origin).cast_signed());
-        if ack >= highest_ack {
-            let edge = ack + (i64::from(segment.window) << scale);
-            (highest_ack, furthest) = (ack, furthest.max(edge));
-            worst = worst.max(furthest - edge);
-        }
+    let (first_ack, first_stamp) = segments
+        .peek()
+        .map_or((0, 0), |first| (first.ack, first.stamp));
+    let since = |value: u32, origin| i64::from(value.wrapping_sub(origin).cast_signed());
+    let place = |segment: &Advertisement| {
+        (
+            since(segment.ack, first_ack),
+            since(segment.stamp, first_stamp),
+            segment.window,
+        )
+    };
+    let (mut furthest, mut worst) = (i64::MIN, 0);
+    for (ack, _, window) in BTreeSet::from_iter(segments.map(place)) {
+        let edge = ack + (i64::from(window) << scale);
+        furthest = furthest.max(edge);
+        worst = worst.max(furthest - edge);
     }
     worst
 }
