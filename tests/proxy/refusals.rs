@@ -3,7 +3,9 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
-use fairlag_test_support::{Result, attached, fairlag, refusal, unprivileged};
+use fairlag_test_support::{
+    PATIENCE, Result, attached, binary, command, fairlag, refusal, unprivileged, wait_until,
+};
 
 use crate::rig::{Peer, Rig, at, status, wait_for_log};
 
@@ -128,6 +130,20 @@ fn bad_input_gets_one_line_with_the_fix() -> Result<()> {
         refusal(host, second, 1)?.contains("another XDP program or AF_XDP socket is using eth0")
     );
     Ok(())
+}
+
+#[test]
+fn capabilities_that_the_error_names_are_enough() -> Result<()> {
+    let rig = Rig::new("xdp", &[])?;
+    let mut daemon = rig.venue.proxy.spawn(command(&format!(
+        "setpriv --bounding-set=-all,+bpf,+perfmon,+net_admin,+net_raw,+ipc_lock --inh-caps=-all \
+         {} server-proxy --io xdp --listen {} --game {} --key-file /dev/shm/{} --control /dev/shm/control",
+        binary().display(), rig.tunnel_address(), rig.game_address(), rig.key.file_name().unwrap().display()
+    )))?;
+    wait_until("it runs on AF_XDP", PATIENCE, || {
+        daemon.ensure_running()?;
+        Ok(daemon.stderr().contains("on xdp (eth0: native"))
+    })
 }
 
 #[test]

@@ -70,7 +70,8 @@ events! {
     NoSourcePort "no_source_port"
         Some("refused a player: no free port toward the game; check --source and `ulimit -n`");
     /// An update withheld from an address that has never answered.
-    Unconfirmed "unconfirmed" None;
+    Unconfirmed "unconfirmed"
+        Some("withheld updates from an address that never answered; if it is a real client, raise --max-unconfirmed-bytes");
     /// A message for a player who is not, or no longer, in the match.
     UnknownPlayer "unknown_player" None;
     /// A datagram to a player's port toward the game that did not come from the game.

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::{Context, Result};
-use fairlag_test_support::{Daemon, Edge, Emulator, Host, Path, Signal, Venue};
+use fairlag_test_support::{Daemon, Edge, Emulator, Host, Path, Signal, Venue, counter};
+use nix::sys::socket::{setsockopt, sockopt};
 
 use super::chain::{Chain, Contender};
 use crate::target::Bound;
@@ -35,6 +36,8 @@ fn usage(daemon: &Daemon) -> Result<[f64; 2]> {
 fn socket(host: &Host, port: u16) -> Result<UdpSocket> {
     let socket = host.enter(|| UdpSocket::bind(("0.0.0.0", port)))?;
     socket.set_nonblocking(true)?;
+    // This thread reads only once a tick, and on a busy machine less often.
+    setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
     Ok(socket)
 }
 
@@ -123,7 +126,14 @@ pub(super) fn run(duration: Option<Duration>) -> Result<bool> {
         churn.tick()?;
     }
     let after = sample(&chain, "all left")?;
-    println!("  {newcomers} players, {} actions", churn.sent);
+    let overflows = counter(&venue.game, "UdpRcvbufErrors")?;
+    println!(
+        "  {newcomers} players, {} actions, {overflows} dropped by the game's own socket",
+        churn.sent
+    );
+    for daemon in &chain.daemons {
+        println!("\n{}", daemon.inspect("status")?);
+    }
 
     let (first, second) = samples.split_at(samples.len() / 2);
     let peak = |half: &[Vec<[f64; 2]>], daemon: usize, kind: usize| {

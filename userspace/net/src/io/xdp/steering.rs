@@ -35,7 +35,7 @@ pub enum XdpError {
     #[error("none of the addresses is on, or reached through, an Ethernet interface")]
     NoInterface,
     /// The process lacks a capability.
-    #[error("it needs root, or CAP_BPF, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK")]
+    #[error("it needs root, or CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK")]
     Privileges,
     /// The interface is taken.
     #[error("another XDP program or AF_XDP socket is using {0}")]
@@ -58,7 +58,9 @@ impl XdpError {
         let causes = std::iter::successors(Some(error), |error| error.source());
         let root = causes.last().unwrap_or(error);
         match root.downcast_ref().and_then(io::Error::raw_os_error) {
-            Some(libc::EPERM | libc::ENOBUFS) => Self::Privileges,
+            // Without CAP_PERFMON the verifier refuses the program, and without CAP_IPC_LOCK
+            // the frames are over the limit on locked memory.
+            Some(libc::EPERM | libc::EACCES | libc::ENOBUFS) => Self::Privileges,
             Some(libc::EBUSY | libc::EEXIST) => Self::Busy(interface.to_owned()),
             _ => Self::Failed {
                 action: format!("{action} {interface}").trim().to_owned(),
