@@ -234,7 +234,6 @@ fn access_point() -> [Scenario; 4] {
     let figure = |name, variants| Scenario {
         variants: Some(variants),
         congestion_control: "reno".to_owned(),
-        seconds: 20,
         ..base(name)
     };
     let both_ways = |name| Scenario {
