@@ -151,8 +151,8 @@ fn store(skb: &Skb, at: u32, value: u16, flags: u32) -> Option<()> {
 impl Hook for Skb {
     #[inline(always)]
     fn merged(&self) -> Merged {
-        // SAFETY: the kernel gave the program this context.
         Merged {
+            // SAFETY: the kernel gave the program this context.
             segment_size: unsafe { (*self.0).gso_size },
         }
     }
