@@ -5,12 +5,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use fairlag_test_support::{Host, Result, counter, fairlag, refusal};
 
-use crate::rig::{EDGE_PORT, GAME_PORT, Pair, Peer, Rig, TUNNEL_PORT, at, count};
+use crate::rig::{EDGE_PORT, GAME_PORT, Pair, Peer, Rig, TUNNEL_PORT, at, count, wait_for_count};
 
 on_both_back_ends!(
     every_pairing_of_ip_versions_works,
     ipv4_works_with_ipv6_turned_off,
     player_proxy_works_behind_a_nat_that_forgets,
+    same_private_address_behind_two_player_proxies_is_two_players,
     game_may_be_on_the_same_host_or_an_unresolved_neighbour,
     next_hop_may_change_its_ethernet_address,
     wildcard_answers_from_the_address_that_was_called,
@@ -94,6 +95,28 @@ fn player_proxy_works_behind_a_nat_that_forgets(io: &'static str) -> Result<()> 
     let outside = before.as_str().unwrap().split(':').next().unwrap();
     pair.echo_in_the_end(b"rebound")?;
     assert_eq!(via()?, format!("{outside}:2000"));
+    Ok(())
+}
+
+fn same_private_address_behind_two_player_proxies_is_two_players(io: &'static str) -> Result<()> {
+    let rig = Rig::new(io, &[0, 0])?;
+    rig.venue.core.masquerade("port1")?;
+    let (_server, game) = (rig.server("")?, rig.game()?);
+    let (listen, mut edges, mut players) =
+        (at(Ipv4Addr::LOCALHOST, EDGE_PORT), Vec::new(), Vec::new());
+    for (index, edge) in rig.edges.iter().enumerate() {
+        edges.push(rig.edge_at(index, listen, rig.tunnel_address(), "")?);
+        wait_for_count(&edges[index], "/matches/0/links", 1)?;
+        players.push(Peer::new(&edge.proxy, at(Ipv4Addr::LOCALHOST, 5000))?);
+    }
+    let seats = || {
+        players
+            .iter()
+            .map(|player| player.echo(listen, &game, b"me"))
+            .collect::<Result<Vec<_>>>()
+    };
+    let first = seats()?;
+    assert!(first[0] != first[1] && seats()? == first);
     Ok(())
 }
 

@@ -69,6 +69,7 @@ pub(crate) struct Link {
     /// The clock in the peer's newest frame, and when that arrived.
     peer_clock: Option<(u32, Instant)>,
     round_trip: RoundTrip,
+    established: Instant,
     last_sent: Instant,
     last_heard: Instant,
 }
@@ -85,6 +86,7 @@ impl Link {
             reassembly: Reassembly::default(),
             peer_clock: None,
             round_trip: RoundTrip::default(),
+            established: now,
             last_sent: now,
             last_heard: now,
         };
@@ -119,6 +121,10 @@ impl Link {
 
     pub(crate) fn round_trip(&self) -> &RoundTrip {
         &self.round_trip
+    }
+
+    pub(crate) fn established(&self) -> Instant {
+        self.established
     }
 
     pub(crate) fn last_heard(&self) -> Instant {

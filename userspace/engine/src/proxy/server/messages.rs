@@ -70,8 +70,16 @@ impl ServerProxy {
         if let Some(slot) = known.filter(|slot| self.roster[*slot].address() == address) {
             return Ok(slot);
         }
-        let identity = (self.tunnel.link(route.0).path().peer.ip(), address);
-        if let Some(slot) = self.roster.by_identity(identity) {
+        let link = self.tunnel.link(route.0);
+        let identity = (link.path().peer.ip(), address);
+        // A link that is still heard from is not this one's former self, but another player proxy
+        // behind the same NAT, whose player happens to have the same private address.
+        let is_abandoned = |slot: &Slot| {
+            self.roster[*slot].route.is_none_or(|(old, _)| {
+                old == route.0 || self.tunnel.link(old).last_heard() <= link.established()
+            })
+        };
+        if let Some(slot) = self.roster.by_identity(identity).filter(is_abandoned) {
             self.queue.renumber(self.roster[slot].lane, seq);
             self.roster.reroute(slot, Some(route));
             return Ok(slot);

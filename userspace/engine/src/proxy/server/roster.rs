@@ -79,7 +79,7 @@ impl Roster {
     }
 
     pub(super) fn retain(&mut self, mut keep: impl FnMut(&mut Player) -> bool) {
-        self.players.retain(|_, player| {
+        self.players.retain(|index, player| {
             if keep(player) {
                 return true;
             }
@@ -87,7 +87,9 @@ impl Roster {
                 self.by_route.remove(&route);
             }
             self.by_port.remove(&player.port);
-            self.by_identity.remove(&player.identity);
+            if self.by_identity.get(&player.identity) == Some(&Slot(index)) {
+                self.by_identity.remove(&player.identity);
+            }
             self.census.remove(player.address().ip());
             false
         });

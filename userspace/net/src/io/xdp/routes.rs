@@ -17,9 +17,9 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use super::packet::Mac;
 use crate::netlink::{Changes, Netlink};
 
-/// Changes are announced, so these only bound the harm of one that is not, such as a path MTU.
-const ROUTE_LIFE: Duration = Duration::from_secs(10);
-const NEIGHBOUR_LIFE: Duration = Duration::from_secs(1);
+/// Changes are announced, so this only bounds the harm of one that is not, such as a path MTU.
+/// Asking more often would risk waiting for the kernel's lock on its tables.
+const LIFE: Duration = Duration::from_secs(10);
 
 /// Entries in each cache. A full cache is emptied, which costs only the look-ups.
 const MAX_ENTRIES: usize = 1 << 16;
@@ -103,14 +103,14 @@ impl<K: Eq + std::hash::Hash, V: Copy> Cache<K, V> {
         (now < *expires).then_some(*value)
     }
 
-    fn put(&mut self, key: K, value: V, now: Instant, life: Duration) {
+    fn put(&mut self, key: K, value: V, now: Instant) {
         // Sweeping only when the table would grow keeps it the size of what is in use.
         if self.0.len() == self.0.capacity() {
             let room = self.0.len() < MAX_ENTRIES;
             self.0.retain(|_, (expires, _)| room && now < *expires);
             self.0.reserve(self.0.len());
         }
-        self.0.insert(key, (now + life, value));
+        self.0.insert(key, (now + LIFE, value));
     }
 }
 
@@ -166,8 +166,7 @@ impl Routes {
             .get(&(source, destination), now)
             .unwrap_or_else(|| {
                 let route = look_up(&self.netlink, source, destination);
-                self.routes
-                    .put((source, destination), route, now, ROUTE_LIFE);
+                self.routes.put((source, destination), route, now);
                 route
             })
     }
@@ -177,8 +176,7 @@ impl Routes {
         let key = (route.interface, route.next_hop);
         self.neighbours.get(&key, now).unwrap_or_else(|| {
             let found = self.ask_for_neighbour(route);
-            self.neighbours
-                .put(key, found.map(|(mac, _)| mac), now, NEIGHBOUR_LIFE);
+            self.neighbours.put(key, found.map(|(mac, _)| mac), now);
             // The kernel checks a stale entry only once it has itself used it.
             found.and_then(|(mac, state)| (state != NeighbourState::Stale).then_some(mac))
         })
