@@ -121,6 +121,22 @@ pub(super) fn all() -> Vec<Scenario> {
             ..distances.clone()
         },
         Scenario {
+            name: "jitter",
+            about: "rough with no loss, which shows that what rough loses is the network's doing",
+            paths: [5, 60, 150]
+                .map(|rtt| {
+                    Some(Path {
+                        loss: 0.0,
+                        ..rough(rtt)
+                    })
+                })
+                .into(),
+            players_per_edge: 3,
+            contenders: &[Socket, Xdp],
+            targets: vec![fair, none_lost, none_doubled],
+            ..distances.clone()
+        },
+        Scenario {
             name: "junk",
             about: "distances, with 10,000 junk datagrams a second at the game's site",
             trouble: Some(Trouble::Junk(10_000)),

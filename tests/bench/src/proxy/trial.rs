@@ -56,10 +56,13 @@ impl Figures {
     }
 
     pub(super) fn print(&self, contender: Contender) {
+        let fair = match self.races {
+            0 => "-".into(),
+            _ => format!("{:.2}", self.fair_pct),
+        };
         println!(
-            "  {contender:<6} {:>8} {:>8.2} {:>8.2} {:>8.2} {:>8} {:>5} {:>7} {:>16.1}",
+            "  {contender:<6} {:>8} {fair:>8} {:>8.2} {:>8.2} {:>8} {:>5} {:>7} {:>16.1}",
             self.races,
-            self.fair_pct,
             self.p50_ms,
             self.p99_ms,
             self.sent,
