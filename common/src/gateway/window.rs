@@ -206,9 +206,15 @@ impl Window {
         }
         let nominal = terms.share_of(terms.path.unloaded_us, pacer);
         let ramp = u64::from(self.ramp.max(INITIAL_SEGMENTS * terms.mss)).min(nominal);
-        let growth = u64::from(terms.acked).min(nominal - ramp);
+        terms.slow_start = ramp + u64::from(2 * terms.mss) < nominal - nominal / 8;
+        // A share that has only wobbled is no reason for a burst.
+        let step = if terms.slow_start {
+            terms.acked
+        } else {
+            terms.acked / 4
+        };
+        let growth = u64::from(step).min(nominal - ramp);
         terms.floor = ramp + growth;
-        terms.slow_start = terms.floor < nominal - nominal / 8;
         if terms.slow_start {
             terms.expected = u64::from(terms.acked) + growth;
         }
@@ -244,10 +250,14 @@ impl Window {
             pacer.time_for(DEPTH_FRAMES * terms.frame).max(MIN_DEPTH)
         };
         let credit = terms.payload(pacer.credit(now, depth));
-        // Credit is spent a little on each acknowledgement, because all at once would be a burst.
-        let most = terms.acked + (terms.acked / 4).max(terms.mss);
-        let affordable = u64::from(terms.room) + credit.min(most.into());
-        if u64::from(terms.room) + credit < terms.ceiling && terms.acked >= terms.mss / 2 {
+        // The window stays as it is while the credit is about right. Following every wobble would
+        // turn pairs of segments into longer bursts, and so would spending much credit at once.
+        let (acked, mss) = (u64::from(terms.acked), u64::from(terms.mss));
+        let spare = credit
+            .saturating_sub(acked + 2 * mss)
+            .min((acked / 4).max(mss));
+        let affordable = u64::from(terms.room) + acked.min(credit + mss) + spare;
+        if credit < acked + 3 * mss && acked >= mss / 2 {
             pacer.note_throttled();
         }
         terms.wanted = affordable.min(terms.ceiling).max(terms.floor);
@@ -273,7 +283,12 @@ impl Window {
         let least = u64::from(terms.room.max(2 * terms.mss)) + (1 << shift) - 1;
         terms.field = (terms.wanted.max(least) >> shift).min(packet.tcp.window.into()) as u16;
         self.commit(packet, terms.field);
-        let opened = (u32::from(terms.field) << shift).saturating_sub(terms.room);
+        let window = u32::from(terms.field) << shift;
+        // The sender cannot outgrow the receiver's own window either.
+        if terms.field == packet.tcp.window {
+            self.ramp = self.ramp.min(window);
+        }
+        let opened = window.saturating_sub(terms.room);
         // Room that no data has earned, such as a new connection's, may lie unused for long.
         if terms.acked == 0 {
             0

@@ -18,6 +18,9 @@ use crate::Instant;
 /// The part of the capacity that is handed out. The rest drains what bursts leave behind.
 pub(super) const UTILISATION: f64 = 0.96;
 
+/// Bytes per second that are kept back as well when the capacity is an estimate.
+const SLOW_MARGIN: f64 = 20e3;
+
 /// The guess before anything is known, in bytes per second. It stays ahead of the load.
 const FIRST_GUESS: f64 = 2.5e6;
 
@@ -37,8 +40,11 @@ const CREEP: f64 = 0.04;
 /// A queue that has been seen has stood for at least this long: its samples span that time.
 const LEAST_STANDING: Duration = millis(20);
 
-/// The part of the capacity that is offered to see whether the round trips fall.
-const TEST_OFFER: f64 = 0.8;
+/// A queue that is gone within this time was a burst.
+const BLIP: Duration = millis(50);
+
+/// The part of the capacity that is offered to drain a queue of unknown length.
+const TEST_OFFER: f64 = 0.85;
 
 /// A steady load this long, with no queue in sight, may be a queue that was there from the start.
 const PLATEAU: Duration = millis(800);
@@ -103,8 +109,8 @@ struct Saved {
 struct Episode {
     before: Saved,
     since: Instant,
-    /// When the next probe was to begin.
-    resting_until: Instant,
+    /// When the next probe was to begin, and what was on offer.
+    interrupted: (Instant, f64),
     /// The longest that it has been since it last began to grow or stood still.
     peak: Duration,
     /// The queue and the capacity at the last time that the queue grew or shrank.
@@ -118,7 +124,7 @@ impl Episode {
         Self {
             before,
             since: now,
-            resting_until: now,
+            interrupted: (now, UTILISATION),
             peak: queue.delay,
             mark: queue.delay,
             marked_at: now,
@@ -283,7 +289,11 @@ impl Estimator {
     /// Gives the rate that may be handed out until the next tick.
     pub(super) fn update(&mut self, now: Instant, elapsed: Duration, seen: &Observation) -> f64 {
         if self.is_fixed() {
-            return self.capacity * UTILISATION;
+            // A link that delivers all it can has a queue, which the headroom alone drains slowly.
+            let span =
+                Duration::from_secs_f64((150.0 * BURST_BYTES / self.capacity).clamp(0.15, 0.9));
+            let full = seen.delivery.over(span).rate > self.capacity * 0.995;
+            return self.capacity * if full { TEST_OFFER } else { UTILISATION };
         }
         self.noise = self
             .noise
@@ -301,7 +311,10 @@ impl Estimator {
             (Phase::Draining(episode), None) => self.settle(now, seen, &episode),
             (_, Some(queue)) => self.drain(now, seen, queue),
         };
-        (self.capacity * offer).min(self.most * UTILISATION)
+        // On a slow link the estimate is coarse and each burst is long, so it rests lower.
+        let margin = SLOW_MARGIN.min(self.capacity / 16.0)
+            * ((1.0 - offer) / (1.0 - UTILISATION)).clamp(0.0, 1.0);
+        (self.capacity * offer - margin).min(self.most * UTILISATION)
     }
 
     fn probe(
@@ -378,8 +391,8 @@ impl Estimator {
         let mut episode = match self.phase {
             Phase::Draining(episode) => episode,
             Phase::Testing { before, .. } => Episode::new(before, now, queue, self.capacity),
-            Phase::Clear { probe_at, .. } => Episode {
-                resting_until: probe_at,
+            Phase::Clear { probe_at, offer } => Episode {
+                interrupted: (probe_at, offer),
                 ..Episode::new(self.saved(), now, queue, self.capacity)
             },
         };
@@ -401,9 +414,17 @@ impl Estimator {
             } else {
                 0.0
             };
+            // The longer the measurement, the less the old estimate counts.
+            let weight = if episode.before.measured {
+                (0.03 * whole.rate / whole.error).min(1.0)
+            } else {
+                1.0
+            };
+            // It was taken at a moment when a burst had just arrived, so it errs on the high side.
+let belief = episode.before.capacity + (whole.rate - whole.error / 3.0 - episode.before.capacity) * weight;
             self.measured = true;
             self.set(
-                last.correct(whole.correct(self.capacity)).max(least),
+                last.correct(whole.correct(belief)).max(least),
                 Reason::Queue,
                 now,
             );
@@ -464,17 +485,16 @@ impl Estimator {
             };
             return TEST_OFFER;
         }
-        if episode.resting_until > now && change < 0.07 {
-            // No probe caused this queue: the estimate is a little high, or the path is noisy.
-            if seen.hungry {
-                self.set(self.capacity * 0.99, Reason::Queue, now);
-            }
+        let (probe_at, offer) = episode.interrupted;
+        if now - episode.since < BLIP && change < 0.02 && offer < 1.0 {
+            // Too short to measure anything by, and no probe caused it: the path is noisy.
             self.noise = self.threshold().mul_f64(1.03).min(MAX_THRESHOLD);
-            self.phase = Phase::Clear {
-                probe_at: episode.resting_until,
-                offer: UTILISATION,
-            };
-            return UTILISATION;
+            self.phase = Phase::Clear { probe_at, offer };
+            return offer;
+        }
+        if probe_at > now && change < 0.02 && seen.hungry {
+            // A queue that forms at rest shows an estimate that is a little high.
+            self.set(self.capacity * 0.99, Reason::Queue, now);
         }
         self.volatility += ((change - 0.05).clamp(0.0, 0.5) - self.volatility) / 2.0;
         self.rest = if change < 0.07 {

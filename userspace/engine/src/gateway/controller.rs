@@ -149,12 +149,14 @@ impl Controller {
         let testimony = flow.delay.testify(&old, report, eager, queues);
         if !flow.is_local() {
             for (index, link) in self.links.iter_mut().enumerate() {
-                link.hear(
-                    now,
-                    report.key.server,
-                    testimony.link[index],
-                    testimony.shortened[0],
-                );
+                // A round trip is timed by the second segment of a pair, and a time stamp by the first.
+                let own = if index == Direction::Up as usize {
+                    link.frame_time()
+                } else {
+                    Duration::ZERO
+                };
+                let delay = testimony.link[index].map(|delay| delay.saturating_sub(own));
+                link.hear(now, report.key.server, delay, testimony.shortened[0]);
             }
         }
         if let Some(air) = &mut self.air {

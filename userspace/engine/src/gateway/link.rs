@@ -120,6 +120,11 @@ impl Link {
         }
     }
 
+    /// How long a full frame takes.
+    pub(super) fn frame_time(&self) -> Duration {
+        Duration::from_secs_f64(1514.0 / self.estimator.capacity())
+    }
+
     pub(super) fn has_queue(&self) -> bool {
         self.queue
             .is_some_and(|queue| queue >= self.estimator.threshold() * 2)
@@ -187,7 +192,7 @@ impl Link {
                 self.estimator.acquit(now);
             }
         }
-        let queue = self.witnesses.queue(now);
+        let queue = self.witnesses.queue(now, self.estimator.threshold());
         self.queue = queue.map(|queue| queue.delay);
         let load = &self.load;
         let seen = Observation {

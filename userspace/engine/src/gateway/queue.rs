@@ -14,7 +14,7 @@ use crate::Instant;
 /// The estimate is the least of the samples in this time, so that a burst is not a queue.
 const WINDOW: Duration = millis(25);
 /// It is also the least of this many, because a single sample may be late for other reasons.
-const MIN_SAMPLES: usize = 2;
+const MIN_SAMPLES: usize = 3;
 /// Older samples say nothing about now.
 const STALE: Duration = millis(400);
 
@@ -103,11 +103,17 @@ impl Witnesses {
             && now - self.clear < VOUCHED_FOR
     }
 
-    /// The queue now, if anyone can tell.
-    pub(super) fn queue(&mut self, now: Instant) -> Option<Queue> {
+    /// The queue now, if anyone can tell. A burst that reaches `threshold` must fit the window.
+    pub(super) fn queue(&mut self, now: Instant, threshold: Duration) -> Option<Queue> {
         while let Some(&(at, _)) = self.samples.front() {
             let spare = self.samples.len() > MIN_SAMPLES;
-            if now - at <= if spare { WINDOW } else { STALE } {
+            if now - at
+                <= if spare {
+                    WINDOW.max(threshold * 8)
+                } else {
+                    STALE
+                }
+            {
                 break;
             }
             self.samples.pop_front();
