@@ -1,6 +1,7 @@
 //! The gateway, end to end. These tests assert what is on the wire and what the daemon says, never
 //! delay or speed: those are for scripts/bench.
 
+mod analyze;
 mod commands;
 mod elastic;
 mod faults;

@@ -148,6 +148,12 @@ impl Classifier {
         Class::from_code(self.class).unwrap_or(Class::Other)
     }
 
+    /// Whether it has seen datagrams, but too few to vote.
+    #[inline(always)]
+    pub(super) fn is_undecided(&self) -> bool {
+        self.class == 0 && self.epoch_start_ns != 0
+    }
+
     /// Notes a datagram. `seen` has the times of the last ones in its direction and in the other.
     #[inline(never)]
     pub(super) fn observe(

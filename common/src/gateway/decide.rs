@@ -14,14 +14,14 @@ use super::pacer::Policed;
 use super::packet::{ACK, Packet, RST};
 use super::rtt::Path;
 use super::window::{IDLE_US, INITIAL_SEGMENTS, Terms};
-use super::{MILLISECOND, before, micros};
+use super::{MILLISECOND, SECOND, before, micros};
 
 /// A busy flow reports once for each tick of the controller, and a thin one far less often.
 const BUSY_REPORT: u64 = 8 * MILLISECOND;
 const THIN_REPORT: u64 = 200 * MILLISECOND;
 const BUSY_BYTES: u32 = 2_800;
 
-/// Simultaneous new connections that divide the default pace. A flood must not take it to zero.
+/// Simultaneous new connections that divide the first flight.
 const MAX_NEWCOMERS: u32 = 64;
 
 const ECN: u8 = 0b11;
@@ -183,14 +183,15 @@ impl Flow {
             let (this, other) = self.split(direction);
             // A window belongs to the data that flows toward the end that advertises it.
             (this.window.scale, other.window.scale) = (opener, acceptor);
-            if self.local == 0 && self.allowed == 0 {
-                // Connections that open together must not each take all that is free.
-                settings.newcomers = (settings.newcomers + 1).min(MAX_NEWCOMERS);
-                for half in &mut self.halves {
-                    if half.pacer.pace != UNLIMITED {
-                        half.pacer.pace /= settings.newcomers.max(1);
-                    }
-                }
+            // Connections that open together must not each take all that is free.
+            settings.newcomers =
+                (settings.newcomers + u32::from(self.local == 0)).min(MAX_NEWCOMERS);
+            for (half, bytes) in self.halves.iter_mut().zip(settings.first_flight) {
+                half.window.first_flight = if self.local == 0 {
+                    bytes / settings.newcomers.max(1)
+                } else {
+                    u32::MAX
+                };
             }
         }
         let was_closed = self.handshake.is_closed();
@@ -305,7 +306,15 @@ impl Flow {
     ) {
         let booked = self.local == 0 && self.handshake.is_writable();
         let (data, _) = self.split(direction);
-        let pause = micros(work.now).wrapping_sub(data.data_seen_us);
+        // A sender that waits for a held acknowledgement has not paused.
+        let since_release = micros(
+            work.now
+                .saturating_sub(data.pacer.last_release())
+                .min(SECOND * 60),
+        );
+        let pause = micros(work.now)
+            .wrapping_sub(data.data_seen_us)
+            .min(since_release);
         data.data_seen_us = micros(work.now);
         if pause > work.terms.path.usual_us + IDLE_US {
             data.first_flight = INITIAL_SEGMENTS * work.terms.mss;
@@ -400,7 +409,7 @@ impl Flow {
             .rtt
             .receive(packet, micros(now), verdict.confirmed > work.terms.frame);
         if verdict.fate != Fate::Hold {
-            other.passed_ack = packet.tcp.ack;
+            (other.passed_ack, other.passed_window) = (packet.tcp.ack, verdict.window.into());
         }
         let old_edge = core::mem::replace(&mut other.last_edge, other.window.edge);
         if verdict.fate != Fate::Drop {

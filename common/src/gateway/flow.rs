@@ -42,8 +42,9 @@ pub(super) struct Half {
     /// When data last passed, and how much of its first flight since a pause is still to come.
     pub(super) data_seen_us: u32,
     pub(super) first_flight: u32,
-    /// The last acknowledgement that was not held.
+    /// The last acknowledgement that was not held, and its window field.
     pub(super) passed_ack: u32,
+    pub(super) passed_window: u32,
     /// The window's edge before the segment in hand.
     pub(super) last_edge: u32,
 }
@@ -126,8 +127,9 @@ impl Flow {
         let half = &self.halves[direction as usize];
         // Video is limited only by name, when it crowds everything else out.
         let named = self.allowed >> direction as u8 & 1 != 0;
-        if half.pacer.pace == UNLIMITED || class == Class::Game || (class == Class::Video && !named)
-        {
+        let may_be_game =
+            class == Class::Game || (self.forced_class == 0 && self.classifier.is_undecided());
+        if half.pacer.pace == UNLIMITED || may_be_game || (class == Class::Video && !named) {
             Control::None
         } else if self.handshake.is_writable() && half.window.overdrawn == 0 {
             Control::Window
@@ -150,7 +152,10 @@ impl Flow {
     #[inline(always)]
     pub fn has_superseded(&self, packet: &Packet, direction: Direction) -> bool {
         let data = &self.halves[1 - direction as usize];
-        packet.is_tcp() && before(packet.tcp.ack, data.passed_ack)
+        let (ack, window) = (packet.tcp.ack, u32::from(packet.tcp.window));
+        packet.is_tcp()
+            && (before(ack, data.passed_ack)
+                || (ack == data.passed_ack && window < data.passed_window))
     }
 
     /// Writes the flow's report, and starts the wait for the next.

@@ -99,6 +99,8 @@ pub struct Settings {
     pub newcomers: u32,
     /// For each direction, the pace of a flow without an [`Allowance`].
     pub default_pace: [u32; 2],
+    /// For each direction, the bytes that a new connection's sender may start with.
+    pub first_flight: [u32; 2],
     /// For each direction, how fast the internet link's calendar is filled.
     pub tempo: [Tempo; 2],
     /// The default pace of flows within the home.

@@ -98,6 +98,12 @@ impl Pacer {
         self.throttled = self.throttled.wrapping_add(1);
     }
 
+    /// When the last held acknowledgement leaves, or left.
+    #[inline(always)]
+    pub(super) fn last_release(&self) -> u64 {
+        self.release_ns
+    }
+
     /// The earliest time at which an acknowledgement may invite more data.
     #[inline(always)]
     pub(super) fn paid_up(&self, now: u64) -> u64 {

@@ -17,8 +17,8 @@ use super::{MILLISECOND, before};
 /// Senders start, and start again after a pause, with this many segments (RFC 6928).
 pub(super) const INITIAL_SEGMENTS: u32 = 10;
 
-/// Senders that start with more may fill the flow's share for this long.
-const FIRST_FLIGHT_US: u32 = 10_000;
+/// However many connections open at once, each may start with enough for a TLS handshake.
+const LEAST_INITIAL_SEGMENTS: u32 = 4;
 
 /// A sender that was quiet for this long beyond its round trip starts slowly again (RFC 5681).
 pub(super) const IDLE_US: u32 = 200_000;
@@ -49,6 +49,8 @@ pub(super) struct Window {
     /// A model of the sender's congestion window in slow start, up to pace × round trip.
     ramp: u32,
     advanced_us: u32,
+    /// The window with which the sender starts, and starts again after a pause.
+    pub(super) first_flight: u32,
     /// The last window field that left, and whether the gateway chose it.
     field: u16,
     lowered: u8,
@@ -205,7 +207,11 @@ impl Window {
             self.advanced_us = now_us;
         }
         let nominal = terms.share_of(terms.path.unloaded_us, pacer);
-        let ramp = u64::from(self.ramp.max(INITIAL_SEGMENTS * terms.mss)).min(nominal);
+        let initial = self
+            .first_flight
+            .min(INITIAL_SEGMENTS * terms.mss)
+            .max(LEAST_INITIAL_SEGMENTS * terms.mss);
+        let ramp = u64::from(self.ramp.max(initial)).min(nominal);
         terms.slow_start = ramp + u64::from(2 * terms.mss) < nominal - nominal / 8;
         // A share that has only wobbled is no reason for a burst.
         let step = if terms.slow_start {
@@ -232,7 +238,7 @@ impl Window {
         if terms.slow_start {
             // Far below its share, a sender doubles its flight each round trip. Room that it
             // cannot use yet would let it send the last doubling in one burst.
-            let first_flight = terms.share_of(FIRST_FLIGHT_US, pacer).min(terms.ceiling);
+            let first_flight = u64::from(self.first_flight).min(terms.ceiling);
             terms.floor = terms.floor.max(first_flight);
             terms.ceiling = terms.floor;
         }

@@ -25,6 +25,9 @@ pub fn wait_until(
     timeout: Duration,
     mut condition: impl FnMut() -> Result<bool>,
 ) -> Result<()> {
+    // A guest whose clock skips idle time runs through minutes while it waits for one file.
+    let racing = std::env::var_os("FAIRLAG_CLOCK_SKIPS_IDLE").is_some();
+    let timeout = timeout * if racing { 100 } else { 1 };
     let start = Instant::now();
     while !condition()? {
         let waited = start.elapsed();

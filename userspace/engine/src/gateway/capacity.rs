@@ -421,7 +421,8 @@ impl Estimator {
                 1.0
             };
             // It was taken at a moment when a burst had just arrived, so it errs on the high side.
-let belief = episode.before.capacity + (whole.rate - whole.error / 3.0 - episode.before.capacity) * weight;
+            let belief = episode.before.capacity
+                + (whole.rate - whole.error / 3.0 - episode.before.capacity) * weight;
             self.measured = true;
             self.set(
                 last.correct(whole.correct(belief)).max(least),

@@ -31,6 +31,11 @@ const DORMANT_AFTER: Duration = millis(1500);
 const MAX_DORMANT: usize = 2048;
 const FORGET_AFTER: Duration = Duration::from_secs(60);
 
+/// A new connection may start with what the link carries in this time, or with the usual ten
+/// segments. Two may; any more that have yet to start share that, because they may start at once.
+const FIRST_FLIGHT: Duration = millis(8);
+const USUAL_FIRST_FLIGHT: f64 = 15_000.0;
+
 /// A pace is rewritten only when it changes by more than this part.
 const PACE_PRECISION: f64 = 0.005;
 
@@ -211,6 +216,11 @@ impl Controller {
             busy |= flow.is_busy(now) && (!flow.is_local() || self.air.is_some());
         }
 
+        let unspent = 1 + self
+            .active
+            .values()
+            .filter(|flow| flow.has_unspent_start(now))
+            .count();
         let stretched = TICK_PER_FLOW * self.active.len() as u32;
         let tick = if busy {
             stretched.clamp(BUSY_TICK, IDLE_TICK)
@@ -227,6 +237,11 @@ impl Controller {
             generation: self.generation,
             newcomers: 0,
             default_pace: default_pace.map(pace),
+            first_flight: self.links.each_ref().map(|link| {
+                let alone = (link.bookable.min(air_pace) * FIRST_FLIGHT.as_secs_f64())
+                    .max(USUAL_FIRST_FLIGHT);
+                (alone / (unspent as f64 / 2.0).max(1.0)) as u32
+            }),
             tempo: self
                 .links
                 .each_ref()

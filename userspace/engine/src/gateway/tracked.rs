@@ -100,6 +100,22 @@ impl Tracked {
         now - self.born
     }
 
+    /// Whether it is a new connection that has not used its first window yet.
+    pub(super) fn has_unspent_start(&self, now: Instant) -> bool {
+        let Report {
+            traffic,
+            closed,
+            local,
+            ..
+        } = self.report;
+        let unused = traffic.iter().all(|traffic| traffic.bytes < 4000);
+        self.has_round_trip()
+            && unused
+            && closed == 0
+            && local == 0
+            && self.age(now) < Duration::from_secs(1)
+    }
+
     pub(super) fn has_round_trip(&self) -> bool {
         self.report.rtt[Direction::Up as usize].unloaded_us != 0
     }

@@ -7,7 +7,7 @@ mod hook;
 mod maps;
 mod process;
 
-use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_STOLEN, TC_ACT_UNSPEC, xdp_action};
+use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use fairlag_common::gateway::{Direction, Fate, REPLAY_MARK};
@@ -61,8 +61,8 @@ fn classify(context: &TcContext, direction: Direction, ethernet: bool) -> i32 {
     match process(&Skb(skb), direction, ethernet) {
         // "Unspecified" lets the filters behind this one run.
         Fate::Pass | Fate::Mark => TC_ACT_UNSPEC,
-        Fate::Hold => TC_ACT_STOLEN,
-        Fate::Drop => TC_ACT_SHOT,
+        // Not "stolen" for a held frame: TCX does not know that code, and lets the frame go on.
+        Fate::Hold | Fate::Drop => TC_ACT_SHOT,
     }
 }
 
