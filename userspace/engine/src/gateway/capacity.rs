@@ -4,7 +4,6 @@
 //! that, drains the queue, rests, and then offers more until a queue forms again. A queue that
 //! does not drain when the load is cut is not ours, and what was concluded from it is undone.
 
-use std::fmt;
 use std::time::Duration;
 
 use fairlag_common::ip::Address;
@@ -12,6 +11,7 @@ use fairlag_common::ip::Address;
 use super::delivery::Delivery;
 use super::policy::Capacity;
 use super::queue::Queue;
+use super::reason::Reason;
 use super::{bytes_per_second, millis, smooth};
 use crate::Instant;
 
@@ -50,37 +50,6 @@ const TEST_OFFER: f64 = 0.85;
 const PLATEAU: Duration = millis(800);
 /// A load below this, in bytes per second, is not worth testing.
 const MIN_PLATEAU: f64 = 60e3;
-
-/// Why the estimate last moved.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Reason {
-    /// It is the rate that the user gave.
-    Configured,
-    /// The link has not been full yet.
-    Guess,
-    /// A queue formed at this rate.
-    Queue,
-    /// The link carried this rate without a queue.
-    Carried,
-    /// The delay stayed when the load was cut, so the estimate went back.
-    LongerPath,
-    /// Only one server saw the queue, so the estimate went back.
-    DistantQueue,
-}
-
-impl fmt::Display for Reason {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Configured => "configured",
-            Self::Guess => "not measured yet: the link has not been full",
-            Self::Queue => "a queue formed at this rate",
-            Self::Carried => "the link carried this rate without a queue",
-            Self::LongerPath => "restored: the delay did not come from the load",
-            Self::DistantQueue => "restored: only one server saw the queue",
-        })
-    }
-}
 
 /// What one tick shows of a link.
 #[derive(Clone, Copy, Debug)]

@@ -5,10 +5,11 @@ use std::time::Duration;
 use fairlag_common::gateway::{Class, Direction};
 use fairlag_common::ip::Address;
 
-use super::capacity::{Estimator, Observation, Reason};
+use super::capacity::{Estimator, Observation};
 use super::delivery::Delivery;
 use super::policy::Capacity;
 use super::queue::Witnesses;
+use super::reason::Reason;
 use super::share::{Claim, share};
 use super::to_rate;
 use super::tracked::Tracked;

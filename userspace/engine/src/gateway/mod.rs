@@ -11,6 +11,7 @@ mod held;
 mod link;
 mod policy;
 mod queue;
+mod reason;
 mod rules;
 mod share;
 mod tracked;
@@ -18,11 +19,11 @@ mod tracked;
 use std::time::Duration;
 
 pub use analyze::{AnalyzedFlow, Analyzer};
-pub use capacity::Reason;
 pub use controller::{Controller, Plan};
 pub use held::HeldQueue;
 pub use link::LinkStatus;
 pub use policy::{Capacity, CapacityError, Policy};
+pub use reason::Reason;
 pub use rules::{Mac, Ports, Prefix, Protocol, Rule, RuleError};
 pub use tracked::FlowRates;
 

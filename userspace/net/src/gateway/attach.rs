@@ -12,7 +12,7 @@ use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, TcAttachType, XdpMode};
 use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
+use netlink_packet_route::tc::{TcAttribute, TcFilterBpfOption, TcHandle, TcMessage, TcOption};
 
 use super::datapath::Datapath;
 use super::interfaces::Interface;
@@ -146,11 +146,7 @@ impl Attachment {
 
     /// Whether the filters are still there. Deleting a clsact qdisc takes them along.
     pub(super) fn is_intact(&self, netlink: &Netlink) -> bool {
-        let ours = |side| {
-            filters(netlink, self.index, side)
-                .iter()
-                .any(|filter| format!("{filter:?}").contains("fairlag_"))
-        };
+        let ours = |side| filters(netlink, self.index, side).iter().any(is_ours);
         (self.egress != HookInUse::Clsact || ours(TcHandle::MIN_EGRESS))
             && (self.ingress != HookInUse::Clsact || ours(TcHandle::MIN_INGRESS))
     }
@@ -294,4 +290,20 @@ fn filters(netlink: &Netlink, index: u32, side: u16) -> Vec<Message> {
     netlink
         .dump(Message::GetTrafficFilter(tc_message(index, parent)))
         .unwrap_or_default()
+}
+
+fn is_ours(filter: &Message) -> bool {
+    let Message::NewTrafficFilter(filter) = filter else {
+        return false;
+    };
+    let named = |option: &TcOption| match option {
+        TcOption::Bpf(TcFilterBpfOption::ProgName(name)) => {
+            INGRESS.iter().chain(&EGRESS).any(|ours| name == ours)
+        }
+        _ => false,
+    };
+    let mut attributes = filter.attributes.iter();
+    attributes.any(
+        |attribute| matches!(attribute, TcAttribute::Options(options) if options.iter().any(named)),
+    )
 }
