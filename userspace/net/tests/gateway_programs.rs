@@ -135,10 +135,8 @@ fn run(program: &OwnedFd, frame: &[u8]) -> (i32, Vec<u8>) {
         ..Default::default()
     };
     // SAFETY: each pointer in the options is to a live buffer of the size given.
-    assert_eq!(
-        unsafe { libbpf_sys::bpf_prog_test_run_opts(program.as_raw_fd(), &mut options) },
-        0
-    );
+    let error = unsafe { libbpf_sys::bpf_prog_test_run_opts(program.as_raw_fd(), &mut options) };
+    assert_eq!(error, 0);
     out.truncate(options.data_size_out as usize);
     (options.retval as i32, out)
 }
