@@ -203,7 +203,14 @@ fn worst_retreat(segments: &[Advertisement], scale: u8) -> i64 {
         )
     };
     let (mut furthest, mut worst) = (i64::MIN, 0);
-    for (ack, _, window) in BTreeSet::from_iter(segments.map(place)) {
+    // A sender ignores the window of an old acknowledgement. One that reached the gateway late
+    // has its window rounded up past the newer one's edge.
+    let mut highest = i64::MIN;
+    let current = segments.map(place).filter(|&(ack, ..)| {
+        highest = highest.max(ack);
+        ack == highest
+    });
+    for (ack, _, window) in BTreeSet::from_iter(current) {
         let edge = ack + (i64::from(window) << scale);
         furthest = furthest.max(edge);
         worst = worst.max(furthest - edge);
