@@ -4,6 +4,7 @@
 
 mod gateway;
 mod proxy;
+mod runs;
 mod target;
 
 use std::process::ExitCode;

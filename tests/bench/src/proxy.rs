@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+use crate::runs::Runs;
 use chain::Contender;
 use scenario::Scenario;
 use trial::Figures;
@@ -26,6 +27,9 @@ pub(crate) struct Options {
     /// Seconds of measurement
     #[arg(long)]
     seconds: Option<u64>,
+    /// Runs of each contender
+    #[arg(long, default_value_t = 3)]
+    repeats: usize,
     /// Print the server proxy's `status` after each run
     #[arg(long)]
     inspect: bool,
@@ -65,21 +69,22 @@ fn compare(scenario: &Scenario, options: &Options) -> Result<bool> {
         "\n{}: {}; {:?}",
         scenario.name, scenario.about, scenario.duration
     );
-    Figures::print_head();
     let is_chosen =
-        |it: &&Contender| options.contenders.is_empty() || options.contenders.contains(it);
-    let mut ours = Vec::new();
-    for &contender in scenario.contenders.iter().filter(is_chosen) {
-        let figures = trial::run(scenario, contender, options.inspect)?;
-        figures.print(contender);
-        if matches!(contender, Contender::Xdp | Contender::Socket) {
-            ours.push((contender, figures));
-        }
-    }
+        |it: &Contender| options.contenders.is_empty() || options.contenders.contains(it);
+    let contenders = scenario.contenders.iter().copied().filter(is_chosen);
+    let runs = Runs::measure(contenders, options.repeats, |contender| {
+        trial::run(scenario, contender, options.inspect)
+    })?;
+    runs.print(Figures::COLUMNS)?;
     let mut all_met = true;
-    for (contender, figures) in &ours {
+    for ours in runs
+        .contenders()
+        .filter(|it| matches!(it, Contender::Xdp | Contender::Socket))
+    {
+        let cost = runs.ratio(ours, Contender::Nginx, |it| it.cpu_us_per_datagram);
+        println!("  {ours}, CPU against nginx: {cost:.2}");
         for (name, figure, bound) in &scenario.targets {
-            all_met &= bound.judge(&format!("{contender}, {name}"), figure(figures));
+            all_met &= bound.judge(&format!("{ours}, {name}"), runs.spread(ours, figure).median);
         }
     }
     Ok(all_met)

@@ -9,6 +9,7 @@ use fairlag_test_support::{Delivery, Edge, Emulator, Game, Path, Players, Score,
 
 use super::chain::{Chain, Contender};
 use super::scenario::{Scenario, Trouble};
+use crate::runs::Column;
 
 /// Play before the scoring, in which round trips are learnt.
 const WARM_UP: Duration = Duration::from_secs(1);
@@ -43,34 +44,22 @@ pub(super) struct Figures {
     /// Actions that were doubled or altered, and changes of a player's source address.
     pub(super) spoilt: usize,
     /// The whole machine's busy time, the game, players and delay lines included.
-    cpu_us_per_datagram: f64,
+    pub(super) cpu_us_per_datagram: f64,
     /// How long the trouble was felt.
     pub(super) recovery_s: f64,
 }
 
 impl Figures {
-    pub(super) fn print_head() {
-        println!(
-            "            races   fair %   p50 ms   p99 ms  actions  lost  spoilt  CPU µs/datagram"
-        );
-    }
-
-    pub(super) fn print(&self, contender: Contender) {
-        let fair = match self.races {
-            0 => "-".into(),
-            _ => format!("{:.2}", self.fair_pct),
-        };
-        println!(
-            "  {contender:<6} {:>8} {fair:>8} {:>8.2} {:>8.2} {:>8} {:>5} {:>7} {:>16.1}",
-            self.races,
-            self.p50_ms,
-            self.p99_ms,
-            self.sent,
-            self.lost,
-            self.spoilt,
-            self.cpu_us_per_datagram
-        );
-    }
+    pub(super) const COLUMNS: &[Column<Self>] = &[
+        ("races", |it| it.races as f64, 0),
+        ("fair %", |it| it.fair_pct, 2),
+        ("p50 ms", |it| it.p50_ms, 2),
+        ("p99 ms", |it| it.p99_ms, 2),
+        ("actions", |it| it.sent as f64, 0),
+        ("lost", |it| it.lost as f64, 0),
+        ("spoilt", |it| it.spoilt as f64, 0),
+        ("CPU µs/datagram", |it| it.cpu_us_per_datagram, 1),
+    ];
 }
 
 pub(super) fn run(scenario: &Scenario, contender: Contender, inspect: bool) -> Result<Figures> {
