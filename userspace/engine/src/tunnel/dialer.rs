@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::frame::{DataHeader, Frame, Handshake, Step};
 use super::key::{Key, Keyring, RingKey, Seed};
-use super::link::{Link, Session, Side};
-use super::listener::ANSWER_WITHIN;
+use super::link::{Link, Session, Side, clock, since};
+use super::listener::{ANSWER_WITHIN, TICKET_LIFE};
 use super::records::Records;
 use crate::{Datagram, Event, Host, Instant, Path};
 
@@ -17,7 +17,7 @@ const RETRY: Duration = Duration::from_millis(200);
 /// Hellos without an answer before that is worth reporting.
 const PATIENT_HELLOS: usize = 10;
 
-/// A Confirm is sent this often before the handshake starts over.
+/// A Confirm is sent this often, over a round trip apart, before the handshake starts over.
 const CONFIRMS: u8 = 3;
 
 /// Silence, beyond the round trip, after which the listener is taken to have restarted. It
@@ -43,10 +43,11 @@ pub(crate) struct Heard<'a> {
     pub(crate) restarted: bool,
 }
 
+/// The random part of a Hello's nonce. The rest is the clock, which the Welcome brings back.
+type AttemptId = [u8; 12];
+
 struct Attempt {
-    nonce: [u8; 16],
     hellos: usize,
-    last_sent: Instant,
     due: Instant,
     confirming: Option<Confirming>,
 }
@@ -56,8 +57,17 @@ struct Confirming {
     listener: [u8; 16],
     frame: Vec<u8>,
     sent: u8,
-    /// No shorter than the round trip.
-    patience: Duration,
+    /// From the Hello that was answered to its Welcome.
+    round_trip: Duration,
+}
+
+impl Confirming {
+    /// Sends the Confirm, and returns when its answer is overdue.
+    fn send(&mut self, path: &Path, now: Instant, host: &mut impl Host) -> Instant {
+        host.send(path, &self.frame);
+        self.sent += 1;
+        now + self.round_trip + RETRY
+    }
 }
 
 pub(crate) struct Dialer {
@@ -67,8 +77,8 @@ pub(crate) struct Dialer {
     id: [u8; 8],
     attempts: u64,
     attempt: Option<Attempt>,
-    /// When the latest attempt began, and its nonce, by which its spare Welcomes are known.
-    attempted: (Instant, [u8; 16]),
+    /// It outlives the attempt, whose spare Welcomes are known by it.
+    attempt_id: AttemptId,
     link: Option<Link>,
     listener: [u8; 16],
     unanswered_since: Option<Instant>,
@@ -86,7 +96,7 @@ impl Dialer {
             random,
             attempts: 0,
             attempt: None,
-            attempted: Default::default(),
+            attempt_id: AttemptId::default(),
             link: None,
             listener: [0; 16],
             unanswered_since: None,
@@ -167,8 +177,9 @@ impl Dialer {
         if !key.handshake.verifies(datagram.bytes) {
             return Err(Event::Forged);
         }
-        let (started, nonce) = self.attempted;
-        if welcome.nonce != nonce {
+        let [attempt_id @ .., a, b, c, d] = welcome.nonce;
+        let round_trip = since(u32::from_be_bytes([a, b, c, d]), datagram.arrived);
+        if attempt_id != self.attempt_id || round_trip > TICKET_LIFE {
             return Err(Event::Replayed);
         }
         // On a long path, several Hellos are answered.
@@ -179,12 +190,10 @@ impl Dialer {
             session: Session::new(Side::Dialer, key, welcome),
             listener: welcome.listener,
             frame: welcome.emit(Step::Confirm, key),
-            sent: 1,
-            patience: (now - started).min(2 * RETRY) + RETRY,
+            sent: 0,
+            round_trip,
         });
-        host.send(&self.path, &confirming.frame);
-        attempt.last_sent = now;
-        attempt.due = now + confirming.patience;
+        attempt.due = confirming.send(&self.path, now, host);
         Ok(())
     }
 
@@ -216,7 +225,7 @@ impl Dialer {
                     link.forget_previous_session();
                 }
             } else {
-                let round_trip = datagram.arrived - attempt.last_sent;
+                let round_trip = confirmed.round_trip;
                 self.link = Some(Link::new(self.path, confirmed.session, round_trip, now));
             }
             self.listener = confirmed.listener;
@@ -285,11 +294,9 @@ impl Dialer {
         let attempt = self.attempt.get_or_insert_with(|| {
             self.attempts += 1;
             let nonce = self.random.derive("nonce", &[&self.attempts.to_be_bytes()]);
-            self.attempted = (now, nonce.prefix());
+            self.attempt_id = nonce.prefix();
             Attempt {
-                nonce: nonce.prefix(),
                 hellos: 0,
-                last_sent: now,
                 due: now,
                 confirming: None,
             }
@@ -297,19 +304,20 @@ impl Dialer {
         if now < attempt.due {
             return attempt.due;
         }
-        attempt.last_sent = now;
         if let Some(confirming) = &mut attempt.confirming {
-            host.send(&self.path, &confirming.frame);
-            confirming.sent += 1;
-            attempt.due = now + confirming.patience;
+            attempt.due = confirming.send(&self.path, now, host);
             return attempt.due;
         }
         // A working link is only worth leaving for the preferred key.
         let key: &RingKey = self.keys.nth(if up { 0 } else { attempt.hellos });
+        let mut nonce = [0; 16];
+        let (random, sent) = nonce.split_at_mut(size_of::<AttemptId>());
+        random.copy_from_slice(&self.attempt_id);
+        sent.copy_from_slice(&clock(now).to_be_bytes());
         let hello = Handshake {
             key: key.id,
             dialer: self.id,
-            nonce: attempt.nonce,
+            nonce,
             listener: [0; 16],
             ticket: 0.into(),
         };

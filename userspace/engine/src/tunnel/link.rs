@@ -158,8 +158,7 @@ impl Link {
             self.path = datagram.path;
             self.peer_clock = Some((header.clock.get(), datagram.arrived));
         }
-        let micros = clock(datagram.arrived).wrapping_sub(header.echo.get());
-        let sample = Duration::from_micros(micros.into());
+        let sample = since(header.echo.get(), datagram.arrived);
         if header.echo != 0 && sample < MAX_ROUND_TRIP {
             self.round_trip.sample(sample, datagram.arrived);
         }
@@ -265,6 +264,12 @@ impl Link {
     }
 }
 
-fn clock(now: Instant) -> u32 {
+/// The clock as frames carry it: in microseconds, wrapping.
+pub(super) fn clock(now: Instant) -> u32 {
     (now.as_nanos() / 1000) as u32
+}
+
+/// The time since an earlier `reading` of [`clock`].
+pub(super) fn since(reading: u32, now: Instant) -> Duration {
+    Duration::from_micros(clock(now).wrapping_sub(reading).into())
 }

@@ -16,8 +16,8 @@ use crate::{Datagram, Event, Host, Instant};
 /// More edge sites than any operator has, with room for those that are restarting.
 const MAX_LINKS: usize = 1024;
 
-/// How long a Welcome may be confirmed.
-const TICKET_LIFE: Duration = Duration::from_secs(5);
+/// How long a Welcome may be confirmed, and so the longest round trip that a link can have.
+pub(super) const TICKET_LIFE: Duration = Duration::from_secs(5);
 
 /// A link outlives its tickets, so that a Confirm cannot be replayed once the link is forgotten.
 const LINK_LIFE: Duration = TICKET_LIFE.saturating_mul(2);

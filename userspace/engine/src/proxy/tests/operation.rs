@@ -54,6 +54,40 @@ fn play_resumes_within_two_seconds_of_a_restart_from_the_same_seats() {
 }
 
 #[test]
+fn link_comes_up_in_two_round_trips_and_stays_up_however_long_the_path() {
+    for round_trip in (0..=4800).step_by(100) {
+        let mut world = World::new(&[wire(round_trip.max(2))]);
+        world.run(ms(2 * round_trip + 10));
+        for _ in 0..100 {
+            let report = world.edges[0].report(world.net.now);
+            let error = report
+                .rtt_ms
+                .map(|it| it.round() - round_trip.max(2) as f64);
+            assert_eq!((report.links, error), (1, Some(0.0)), "{round_trip} ms");
+            world.run(ms(150));
+        }
+        assert_eq!(world.net.count(Event::Replayed), 0, "{round_trip} ms");
+    }
+}
+
+#[test]
+fn link_comes_up_on_a_long_lossy_path_and_again_after_a_restart() {
+    for round_trip in [30, 600, 1800, 3000] {
+        let mut world = World::new(&[wire(round_trip)]);
+        world.wire(0).loss = 0.2;
+        world.wire(0).jitter = ms(round_trip / 10);
+        for _ in 0..10 {
+            let is_up = (0..1200).any(|_| {
+                world.run(ms(50 + round_trip / 20));
+                world.server.report().links + world.edges[0].report(world.net.now).links == 2
+            });
+            assert!(is_up, "{round_trip} ms");
+            world.restart_server();
+        }
+    }
+}
+
+#[test]
 fn seat_that_a_collision_moved_is_kept_across_a_restart() {
     let mut first = World::playing(&[wire(10)], 1);
     let mut world = World::new(&[wire(10)]);
