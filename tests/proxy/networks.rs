@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use fairlag_test_support::{Host, Result, counter, fairlag, refusal};
 
-use crate::rig::{EDGE_PORT, GAME_PORT, Pair, Peer, Rig, TUNNEL_PORT, at, count, wait_for_count};
+use crate::rig::{EDGE_PORT, GAME_PORT, Pair, Peer, Rig, TUNNEL_PORT, at, count};
 
 on_both_back_ends!(
     every_pairing_of_ip_versions_works,
@@ -106,7 +106,6 @@ fn same_private_address_behind_two_player_proxies_is_two_players(io: &'static st
         (at(Ipv4Addr::LOCALHOST, EDGE_PORT), Vec::new(), Vec::new());
     for (index, edge) in rig.edges.iter().enumerate() {
         edges.push(rig.edge_at(index, listen, rig.tunnel_address(), "")?);
-        wait_for_count(&edges[index], "/matches/0/links", 1)?;
         players.push(Peer::new(&edge.proxy, at(Ipv4Addr::LOCALHOST, 5000))?);
     }
     let seats = || {

@@ -5,7 +5,10 @@ use std::time::Duration;
 
 use fairlag_test_support::{Result, Signal, attached, start};
 
-use crate::rig::{Duel, Pair, Peer, Rig, at, count, keygen, status, wait_for_count, wait_for_log};
+use crate::rig::{
+    Duel, Pair, Peer, Rig, at, count, keygen, stage, status, wait_for, wait_for_count,
+    wait_for_links, wait_for_log,
+};
 
 on_both_back_ends!(
     reload_adds_and_removes_matches_without_disturbing_the_others,
@@ -55,18 +58,20 @@ fn reload_adds_and_removes_matches_without_disturbing_the_others(io: &'static st
         let game = Peer::new(&venue.game, at(venue.game.ipv4, port))?;
         player.echo(at(edge.proxy.ipv4, port), &game, &port.to_be_bytes())
     };
+    wait_for_links(&proxy);
     let seats = [echo(1001)?, echo(1002)?, echo(1003)?];
     let workers = [0, 1].map(|index| count(&server, &format!("/matches/{index}/worker")).unwrap());
     assert_eq!(workers, [0, 1]);
 
     fs::write(&config, "[server-proxy]\nlisen = 1")?;
     server.signal(Signal::SIGHUP)?;
-    wait_for_log(&server, "line 2: unknown field `lisen`", 1)?;
+    wait_for_log(&server, "line 2: unknown field `lisen`", 1);
     write(&[1001, 1003, 1004])?;
     for daemon in [&mut server, &mut proxy] {
         daemon.signal(Signal::SIGHUP)?;
-        wait_for_log(daemon, "reloaded: 3 matches", 1)?;
+        wait_for_log(daemon, "reloaded: 3 matches", 1);
     }
+    wait_for_links(&proxy);
     assert_eq!([echo(1001)?, echo(1003)?], [seats[0], seats[2]]);
     echo(1004)?;
     let status = status(&server)?;
@@ -84,18 +89,28 @@ fn reload_adds_and_removes_matches_without_disturbing_the_others(io: &'static st
 }
 
 fn sigterm_delivers_what_is_held_and_detaches(io: &'static str) -> Result<()> {
-    let duel = Duel::new(io, 1800, "--max-wait 2s")?;
-    duel.tick()?;
-    (0..50).for_each(|index| duel.act(0, &[index]));
-    wait_for_count(&duel.server, "/matches/0/queued_bytes", 50 * 257)?;
-    duel.server.stop(Signal::SIGTERM)?;
-    (0..50).try_for_each(|index| duel.game.expect(&[index]).map(drop))?;
-    let [near, _] = duel.edges;
-    near.stop(Signal::SIGINT)?;
-    for host in [&duel.rig.venue.proxy, &duel.rig.edges[0].proxy] {
-        assert_eq!(attached(host, "eth0")?, [""; 0]);
-    }
-    Ok(())
+    stage(|| {
+        let duel = Duel::new(io, 1800, "--max-wait 2s")?;
+        duel.tick()?;
+        (0..50).for_each(|index| duel.act(0, &[index]));
+        let mut held = false;
+        wait_for("the actions are held, or have left", || {
+            let report = status(&duel.server)?["matches"][0].take();
+            held = report["queued_bytes"] == 50 * 257;
+            Ok(held || report["actions"].as_u64() > Some(2))
+        });
+        if !held {
+            return Ok(false);
+        }
+        duel.server.stop(Signal::SIGTERM)?;
+        (0..50).try_for_each(|index| duel.game.expect(&[index]).map(drop))?;
+        let [near, _] = duel.edges;
+        near.stop(Signal::SIGINT)?;
+        for host in [&duel.rig.venue.proxy, &duel.rig.edges[0].proxy] {
+            assert_eq!(attached(host, "eth0")?, [""; 0]);
+        }
+        Ok(true)
+    })
 }
 
 /// How soon is tested in virtual time, and measured by the benchmark.
@@ -125,7 +140,7 @@ fn keys_rotate_with_no_datagram_lost(io: &'static str) -> Result<()> {
         fs::write(&pair.rig.key, keys)?;
         for daemon in [&mut pair.server, &mut pair.edge] {
             daemon.signal(Signal::SIGHUP)?;
-            wait_for_log(daemon, "reloaded", step)?;
+            wait_for_log(daemon, "reloaded", step);
         }
         for _ in 0..echoes {
             pair.echo(b"playing")?;
@@ -134,6 +149,8 @@ fn keys_rotate_with_no_datagram_lost(io: &'static str) -> Result<()> {
     }
     fs::write(&pair.rig.key, old)?;
     drop(pair.edge);
-    let _stale = pair.rig.edge(0, "")?;
-    wait_for_count(&pair.server, "/matches/0/events/wrong_key", 1)
+    let rig = &pair.rig;
+    let _stale = rig.unlinked_edge(0, rig.edge_address(0), rig.tunnel_address(), "")?;
+    wait_for_count(&pair.server, "/matches/0/events/wrong_key", 1);
+    Ok(())
 }

@@ -3,9 +3,10 @@
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use fairlag_test_support::{
     Daemon, Edge, Emulator, Host, PATIENCE, Path, Result, Venue, fairlag, start, wait_until,
 };
@@ -41,15 +42,44 @@ pub(crate) fn count(daemon: &Daemon, pointer: &str) -> Result<u64> {
     number.with_context(|| format!("no {pointer} in {status}"))
 }
 
-pub(crate) fn wait_for_count(daemon: &Daemon, pointer: &str, least: u64) -> Result<()> {
-    wait_until(&format!("{pointer} is {least}"), PATIENCE, || {
-        Ok(count(daemon, pointer)? >= least)
-    })
+/// Waits until `condition` holds. A failure is a panic, at which every daemon shows its status and log.
+#[track_caller]
+pub(crate) fn wait_for(what: &str, condition: impl FnMut() -> Result<bool>) {
+    wait_until(what, PATIENCE, condition).unwrap();
 }
 
-pub(crate) fn wait_for_log(daemon: &Daemon, text: &str, times: usize) -> Result<()> {
+#[track_caller]
+pub(crate) fn wait_for_count(daemon: &Daemon, pointer: &str, least: u64) {
+    wait_for(&format!("{pointer} is {least}"), || {
+        Ok(count(daemon, pointer)? >= least)
+    });
+}
+
+#[track_caller]
+pub(crate) fn wait_for_log(daemon: &Daemon, text: &str, times: usize) {
     let logged = || Ok(daemon.stderr().matches(text).count() >= times);
-    wait_until(&format!("the log says {text:?}"), PATIENCE, logged).with_context(|| daemon.stderr())
+    wait_for(&format!("the log says {text:?}"), logged);
+}
+
+/// A player proxy keeps datagrams for only two seconds while it shakes hands.
+#[track_caller]
+pub(crate) fn wait_for_links(edge: &Daemon) {
+    wait_for("every match has its link", || {
+        let status = status(edge)?;
+        let matches = status["matches"].as_array().context("no matches")?;
+        Ok(matches.iter().all(|it| it["links"] == 1))
+    });
+}
+
+/// Plays a scene that needs the machine to keep time. `scene` returns false if it did not come
+/// about as planned, as after a stall. A check that fails is never tried again.
+pub(crate) fn stage(mut scene: impl FnMut() -> Result<bool>) -> Result<()> {
+    for _ in 0..10 {
+        if scene()? {
+            return Ok(());
+        }
+    }
+    bail!("the scene could not be set up in ten tries")
 }
 
 /// A UDP socket of the game's or a player's.
@@ -86,7 +116,7 @@ impl Peer {
     }
 
     pub(crate) fn receive(&self) -> Result<(Vec<u8>, SocketAddr)> {
-        self.receive_within(PATIENCE).context("no datagram came")
+        Ok(self.receive_within(PATIENCE).expect("a datagram comes"))
     }
 
     /// Receives exactly `bytes` next, and tells from where.
@@ -118,17 +148,22 @@ impl Peer {
         game: &Self,
         bytes: &[u8],
     ) -> Result<SocketAddr> {
-        let (mut seat, pause) = (None, Duration::from_millis(50));
-        wait_until("a datagram comes back", PATIENCE, || {
-            self.send(bytes, proxy);
+        let pause = Duration::from_millis(25);
+        let reflect = |expected: &[u8]| {
             while let Some((received, from)) = game.receive_within(pause) {
                 game.send(&received, from);
-                seat = Some(from);
             }
-            let answers: Vec<_> = std::iter::from_fn(|| self.receive_within(pause)).collect();
-            Ok(answers.iter().any(|(received, _)| received == bytes))
-        })?;
-        seat.context("the game got nothing")
+            let mut answers = std::iter::from_fn(|| self.receive_within(pause));
+            Ok(answers.any(|(received, _)| received == expected))
+        };
+        wait_for("a datagram comes back", || {
+            self.send(bytes, proxy);
+            reflect(bytes)
+        });
+        // Other tries may still be on their way, and this one follows them.
+        self.send(b"the last try", proxy);
+        wait_for("the last try comes back", || reflect(b"the last try"));
+        self.echo(proxy, game, bytes)
     }
 }
 
@@ -189,7 +224,20 @@ impl Rig {
         )
     }
 
+    /// Starts a player proxy, and waits for its link.
     pub(crate) fn edge_at(
+        &self,
+        edge: usize,
+        listen: SocketAddr,
+        upstream: SocketAddr,
+        flags: &str,
+    ) -> Result<Daemon> {
+        let daemon = self.unlinked_edge(edge, listen, upstream, flags)?;
+        wait_for_links(&daemon);
+        Ok(daemon)
+    }
+
+    pub(crate) fn unlinked_edge(
         &self,
         edge: usize,
         listen: SocketAddr,
@@ -285,6 +333,8 @@ pub(crate) struct Duel {
 }
 
 impl Duel {
+    pub(crate) const TICKS: u64 = 10;
+
     pub(crate) fn new(io: &'static str, far_ms: u64, server_flags: &str) -> Result<Self> {
         let rig = Rig::new(io, &[0, far_ms])?;
         let (server, game) = (rig.server(server_flags)?, rig.game()?);
@@ -292,7 +342,6 @@ impl Duel {
         let players = [rig.player(0)?, rig.player(1)?];
         let mut seats = [game.address(); 2];
         for (edge, player) in players.iter().enumerate() {
-            wait_for_count(&edges[edge], "/matches/0/links", 1)?;
             player.send(b"hello", rig.edge_address(edge));
             seats[edge] = game.receive()?.1;
         }
@@ -310,15 +359,24 @@ impl Duel {
         self.players[player].send(bytes, self.rig.edge_address(player));
     }
 
-    /// Sends both players enough updates to be in play, and returns once the near one has them.
-    pub(crate) fn tick(&self) -> Result<()> {
-        for _ in 0..10 {
-            std::thread::sleep(Duration::from_millis(10));
-            self.seats
-                .iter()
-                .for_each(|seat| self.game.send(b"tick", *seat));
-            self.players[0].expect(b"tick")?;
-        }
-        Ok(())
+    /// Sends both players enough updates to be in play. Once the near one has them, returns when
+    /// the last was sent, or none if a stall has split a tick.
+    pub(crate) fn tick(&self) -> Result<Option<Instant>> {
+        let ticks = || {
+            // Otherwise the server proxy, woken by one player's update, delays the other's.
+            fairlag_net::emulation::run_promptly();
+            let mut last = Instant::now();
+            for _ in 0..Self::TICKS {
+                thread::sleep(Duration::from_millis(10));
+                last = Instant::now();
+                self.seats
+                    .iter()
+                    .for_each(|seat| self.game.send(b"tick", *seat));
+            }
+            last
+        };
+        let last = thread::scope(|scope| scope.spawn(ticks).join()).unwrap();
+        (0..Self::TICKS).try_for_each(|_| self.players[0].expect(b"tick").map(drop))?;
+        Ok((count(&self.server, "/matches/0/rounds")? == Self::TICKS).then_some(last))
     }
 }

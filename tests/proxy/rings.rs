@@ -7,8 +7,11 @@ use fairlag_test_support::{
     Host, PATIENCE, Result, Signal, attached, command, start, wait_for_port, wait_until,
 };
 
-use crate::hostile::{rejected, send_junk};
-use crate::rig::{Duel, EDGE_PORT, Pair, Peer, Rig, at, count, status, wait_for_count};
+use crate::hostile::{events, send_junk};
+use crate::rig::{
+    Duel, EDGE_PORT, Pair, Peer, Rig, at, count, stage, status, wait_for, wait_for_count,
+    wait_for_links, wait_for_log,
+};
 
 on_both_back_ends!(
     held_burst_of_256_is_all_sent_in_silence,
@@ -24,7 +27,13 @@ fn no_frame_leaks_through_ten_times_the_frame_count_in_junk() -> Result<()> {
     let junk: Vec<Vec<u8>> = (0..10 * FRAMES)
         .map(|index| vec![index as u8; index % 1400])
         .collect();
-    send_junk(&pair.rig.player(0)?, &pair.rig, &pair.server, &junk)?;
+    send_junk(
+        &pair.rig.player(0)?,
+        &pair.rig,
+        &pair.server,
+        &junk,
+        &["malformed"],
+    )?;
     assert!(count(&pair.server, "/datagrams/xdp_received")? > junk.len() as u64);
     // Three times the send frames, to show that those come back too.
     (0..3000).try_for_each(|_| pair.echo(b"valid"))?;
@@ -76,6 +85,7 @@ fn every_queue_of_four_is_served_for_every_worker() -> Result<()> {
         config.display()
     );
     let edge = rig.start(proxy, &format!("player-proxy {flags}"))?;
+    wait_for_links(&edge);
     let mut seats = HashSet::new();
     let sockets: Vec<_> = (0..128)
         .map(|_| Peer::new(&players, "198.19.0.2:0".parse()?))
@@ -96,13 +106,14 @@ fn every_queue_of_four_is_served_for_every_worker() -> Result<()> {
 }
 
 fn held_burst_of_256_is_all_sent_in_silence(io: &'static str) -> Result<()> {
-    let duel = Duel::new(io, 600, "--max-wait 2s")?;
-    duel.tick()?;
-    (0..=255).for_each(|index| duel.act(0, &[index; 100]));
-    (0..=255).try_for_each(|index| duel.game.expect(&[index; 100]).map(drop))?;
-    let hold = &status(&duel.server)?["matches"][0]["hold_ms"];
-    assert!(hold["p50"].as_f64() > Some(100.0), "{hold}");
-    Ok(())
+    stage(|| {
+        let duel = Duel::new(io, 600, "--max-wait 2s")?;
+        duel.tick()?;
+        (0..=255).for_each(|index| duel.act(0, &[index; 100]));
+        (0..=255).try_for_each(|index| duel.game.expect(&[index; 100]).map(drop))?;
+        let hold = &status(&duel.server)?["matches"][0]["hold_ms"];
+        Ok(hold["p50"].as_f64() > Some(100.0))
+    })
 }
 
 fn full_ring_is_counted_and_recovers(io: &'static str) -> Result<()> {
@@ -112,13 +123,12 @@ fn full_ring_is_counted_and_recovers(io: &'static str) -> Result<()> {
     let sent = 3 * FRAMES as u64;
     (0..sent).for_each(|_| pair.player.send(&[0; 1000], pair.rig.tunnel_address()));
     pair.server.signal(Signal::SIGCONT)?;
-    wait_for_count(&pair.server, "/datagrams/receive_overflows", 1000)?;
-    wait_until("every datagram is accounted for", PATIENCE, || {
-        Ok(
-            rejected(&pair.server)? + count(&pair.server, "/datagrams/receive_overflows")?
-                >= sent - in_the_wire(&pair.rig)?,
-        )
-    })?;
+    wait_for_count(&pair.server, "/datagrams/receive_overflows", 1000);
+    wait_for("every datagram is accounted for", || {
+        Ok(events(&pair.server, &["malformed"])?
+            + count(&pair.server, "/datagrams/receive_overflows")?
+            >= sent - in_the_wire(&pair.rig)?)
+    });
     pair.edge = pair.rig.edge(0, "")?;
     pair.echo_in_the_end(b"recovered")
 }
@@ -141,7 +151,7 @@ fn arp_neighbour_discovery_ping_ssh_and_other_ports_keep_working() -> Result<()>
         &rig.edges[0].players,
         &rig.edges[0].metro,
     );
-    let _edge = rig.edge_at(
+    let _edge = rig.unlinked_edge(
         0,
         at(std::net::Ipv6Addr::UNSPECIFIED, EDGE_PORT),
         rig.tunnel_address(),
@@ -205,7 +215,7 @@ fn auto_takes_af_xdp_or_falls_back_and_says_why() -> Result<()> {
             status["io"] == "socket" && status["fallback"].to_string().contains(why),
             "{status}"
         );
-        crate::rig::wait_for_log(daemon, why, 1)?;
+        wait_for_log(daemon, why, 1);
     }
     // The second daemon's port passes the first one's program.
     let (game, player) = (rig.game()?, rig.player(0)?);

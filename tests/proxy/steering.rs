@@ -110,7 +110,7 @@ fn edited(frame: &[u8], (offset, inserted): (usize, &[u8]), changes: &[(usize, u
 fn only_whole_datagrams_for_our_own_ports_are_stamped_and_steered() -> Result<()> {
     let rig = Rig::new("xdp", &[0])?;
     let host = &rig.edges[0].proxy;
-    let _daemon = rig.edge_at(
+    let _daemon = rig.unlinked_edge(
         0,
         format!("[::]:{EDGE_PORT}").parse()?,
         rig.tunnel_address(),

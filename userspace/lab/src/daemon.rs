@@ -96,7 +96,9 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         // The log goes with the host, and a failed assertion is hard to read without it.
         if thread::panicking() {
-            eprintln!("the daemon's log:\n{}", self.stderr());
+            let status = self.inspect("status --json");
+            let status = status.unwrap_or_else(|error| format!("{error:#}"));
+            eprintln!("a daemon's status:\n{status}\nits log:\n{}", self.stderr());
         }
     }
 }
