@@ -11,6 +11,7 @@ mod inspect;
 mod lab;
 mod output;
 mod proxy;
+mod udp;
 mod usage;
 
 use std::io;
@@ -38,7 +39,7 @@ enum Command {
     /// Stand near players, and time their reactions for a server proxy
     PlayerProxy(proxy::ProxyArgs<proxy::PlayerOptions>),
     /// Make a key file for the proxies
-    Keygen(proxy::keys::KeygenArgs),
+    Keygen(udp::keys::KeygenArgs),
     /// List the proxies' players
     Players(InspectArgs),
     /// Show what the running daemons are doing
@@ -57,7 +58,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Gateway(args) => gateway::run(&args),
         Command::ServerProxy(args) => proxy::run(&args),
         Command::PlayerProxy(args) => proxy::run(&args),
-        Command::Keygen(args) => proxy::keys::keygen(&args),
+        Command::Keygen(args) => udp::keys::keygen(&args),
         Command::Players(args) => proxy::report::players(&args),
         Command::Status(args) => inspect::status(&args),
         Command::Flows(args) => gateway::flows(&args),

@@ -3,6 +3,7 @@
 
 #![forbid(unsafe_code)]
 
+mod admission;
 mod bucket;
 mod event;
 pub mod gateway;

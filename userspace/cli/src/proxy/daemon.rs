@@ -2,27 +2,28 @@
 //! follows the signals. It never touches a datagram.
 
 use std::collections::{HashMap, HashSet};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::thread;
 
-use anyhow::{Context, anyhow, bail};
-use fairlag_net::io::{Io, SocketIo, Steering, tune_process};
+use anyhow::{Context, bail};
+use fairlag_net::io::Steering;
 use fairlag_net::signals::Signal;
 use fairlag_net::wait;
 use serde_json::Value;
 use tracing::{error, info, warn};
 
-use super::options::{IoChoice, Process};
-use super::report::{Backend, Status};
+use super::options::Process;
+use super::report::Status;
 use super::worker::{Handle, MatchId, Worker};
 use super::{KeyFiles, Plan, Role};
 use crate::config::Config;
 use crate::control::{Control, Query};
 use crate::daemon::DaemonArgs;
 use crate::output::printable;
+use crate::udp::{Backend, IoChoice, cannot_listen};
 use crate::usage::Usage;
 
 /// Each worker has a socket on every queue, so their product must stay modest.
@@ -150,24 +151,6 @@ pub(crate) fn run<R: Role>(args: &ProxyArgs<R>) -> anyhow::Result<()> {
     }
 }
 
-fn cannot_listen(address: SocketAddr, error: &io::Error) -> anyhow::Error {
-    let fix = match error.kind() {
-        ErrorKind::AddrInUse => "the port is in use; stop what is using it, or choose another",
-        ErrorKind::AddrNotAvailable => {
-            "this host has no such address; see `ip address`, or use 0.0.0.0"
-        }
-        ErrorKind::PermissionDenied => {
-            "ports below 1024 need root; run with sudo, or choose a higher one"
-        }
-        _ => {
-            return anyhow!(
-                "cannot listen on {address} (check --listen, and that its IP version is on): {error}"
-            );
-        }
-    };
-    anyhow!("cannot listen on {address}: {fix}")
-}
-
 fn answer<R: Role>(
     workers: &[Handle<R>],
     backend: &Backend,
@@ -210,26 +193,9 @@ struct Fleet<R: Role> {
 
 impl<R: Role> Fleet<R> {
     fn start(wanted: &Wanted<R>) -> anyhow::Result<(Self, Backend)> {
-        tune_process();
         let (count, choice) = (wanted.workers()?, wanted.process.io.unwrap_or_default());
         let (local, remote) = wanted.addresses();
-        let attach = || Steering::attach(&local, &remote, count, choice == IoChoice::Xdp);
-        let mut ios: Vec<Box<dyn Io>> = Vec::new();
-        let (steering, backend) = match (choice != IoChoice::Socket).then(attach) {
-            Some(Ok((steering, xdp))) => {
-                ios.extend(xdp.into_iter().map(|io| Box::new(io) as Box<dyn Io>));
-                let backend = Backend::xdp(steering.attachments());
-                (Some(steering), backend)
-            }
-            Some(Err(cause)) if choice == IoChoice::Xdp => {
-                bail!("cannot use AF_XDP: {cause}; mend that, or use --io socket")
-            }
-            Some(Err(cause)) => (None, Backend::socket(Some(cause.to_string()))),
-            None => (None, Backend::socket(None)),
-        };
-        while ios.len() < count {
-            ios.push(Box::new(SocketIo::new()?));
-        }
+        let (ios, steering, backend) = choice.open(&local, &remote, count)?;
         let workers = ios
             .into_iter()
             .enumerate()

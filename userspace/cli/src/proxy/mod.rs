@@ -1,7 +1,6 @@
-//! The two proxy daemons, `keygen`, and what `status` and `players` show of them.
+//! The two proxy daemons, and what `status` and `players` show of them.
 
 mod daemon;
-pub(crate) mod keys;
 mod options;
 mod player;
 pub(crate) mod report;
@@ -15,11 +14,11 @@ use fairlag_engine::proxy::{MatchReport, PlayerReport};
 use fairlag_engine::{Instant, Port, Service};
 
 pub(crate) use self::daemon::{ProxyArgs, run};
-use self::keys::KeyFiles;
 use self::options::Options;
 pub(crate) use self::player::PlayerOptions;
 pub(crate) use self::server::ServerOptions;
 use crate::config::Config;
+use crate::udp::keys::KeyFiles;
 
 /// One match, as it is to be served.
 #[derive(Clone)]

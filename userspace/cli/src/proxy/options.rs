@@ -1,29 +1,11 @@
 //! The options that both proxies have. Each is at once a flag, a key of the role's section in the
 //! config file, and a key of each match there.
 
-use std::fmt::Display;
-use std::net::{SocketAddr, ToSocketAddrs};
-use std::str::FromStr;
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
-use serde::{Deserialize, Deserializer};
-
-use crate::config::Parsed;
+use crate::udp::{IoChoice, Time};
 use crate::usage::Usage;
-
-/// Which back end carries the datagrams.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum IoChoice {
-    /// AF_XDP where a driver has native XDP, or else sockets
-    #[default]
-    Auto,
-    /// AF_XDP, or fail
-    Xdp,
-    /// Ordinary UDP sockets
-    Socket,
-}
 
 /// What concerns the whole process, and is read only at its start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,7 +34,7 @@ macro_rules! options {
             key_file: std::path::PathBuf,
             /// How datagrams are received and sent [default: auto]
             #[arg(long)]
-            io: super::options::IoChoice,
+            io: crate::udp::IoChoice,
             /// Threads to spread the matches over [default: one a match, up to one a core]
             #[arg(long, value_name = "N")]
             workers: u8,
@@ -64,8 +46,8 @@ macro_rules! options {
             max_players_per_address: std::num::NonZeroU16,
             /// How long a silent player is remembered [default: 2m]
             #[arg(long, value_name = "TIME")]
-            #[serde(deserialize_with = "super::options::parsed")]
-            idle_timeout: super::options::Time,
+            #[serde(deserialize_with = "crate::udp::parsed")]
+            idle_timeout: crate::udp::Time,
             #[arg(skip)]
             name: String,
         });
@@ -134,28 +116,6 @@ macro_rules! options {
 }
 pub(super) use options;
 
-/// Reads a value that the file spells as the command line does.
-pub(super) fn parsed<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
-where
-    D: Deserializer<'de>,
-    T: FromStr<Err: Display>,
-{
-    Parsed::deserialize(deserializer).map(|parsed| Some(parsed.0))
-}
-
-/// A length of time, with its unit.
-#[derive(Clone, Copy)]
-pub(super) struct Time(pub(super) Duration);
-
-impl FromStr for Time {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let time = humantime::parse_duration(text).map(Self);
-        time.map_err(|_| "give a time with its unit, such as 250ms or 30s")
-    }
-}
-
 pub(super) fn idle_timeout(time: Option<Time>, default: Duration) -> Result<Duration, Usage> {
     match time.map_or(default, |time| time.0) {
         // The player proxy vouches for its players only a few times a second.
@@ -164,64 +124,6 @@ pub(super) fn idle_timeout(time: Option<Time>, default: Duration) -> Result<Dura
         }
         time => Ok(time),
     }
-}
-
-/// An address of this host, and a port.
-#[derive(Clone, Copy)]
-pub(super) struct Listen(pub(super) SocketAddr);
-
-impl FromStr for Listen {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let address = text.trim().parse().map(|address| Self(canonical(address)));
-        address.map_err(|_| "give an IP address and a port, such as 0.0.0.0:7000 or [::]:7000")
-    }
-}
-
-/// The address or name of a server, and its port.
-#[derive(Clone)]
-pub(super) struct Remote(String);
-
-impl FromStr for Remote {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.trim();
-        let complete = text.rsplit_once(':').is_some_and(|(host, port)| {
-            let bare_ipv6 = host.contains(':') && !host.starts_with('[');
-            !host.is_empty() && !bare_ipv6 && port.parse::<u16>().is_ok_and(|port| port > 0)
-        });
-        match text.parse::<SocketAddr>() {
-            Ok(address) if address.ip().is_unspecified() => {
-                Err("give the server's own address, such as 127.0.0.1, not a wildcard")
-            }
-            _ if complete => Ok(Self(text.to_owned())),
-            _ => Err(
-                "give an address or a name, and a port, such as 192.0.2.1:7000 or [2001:db8::1]:7000",
-            ),
-        }
-    }
-}
-
-impl Remote {
-    /// The lowest address of the name, so that reloading does not hop between several.
-    pub(super) fn resolve(&self) -> anyhow::Result<SocketAddr> {
-        let name = &self.0;
-        let addresses = name.to_socket_addrs();
-        let addresses = addresses.with_context(|| {
-            format!("cannot find {name} (check the name, or give an IP address)")
-        })?;
-        match addresses.min() {
-            Some(address) => Ok(canonical(address)),
-            None => bail!("{name} has no address: check the name, or give an IP address"),
-        }
-    }
-}
-
-fn canonical(mut address: SocketAddr) -> SocketAddr {
-    address.set_ip(address.ip().to_canonical());
-    address
 }
 
 pub(super) fn refuse_loop(listen: SocketAddr, remote: SocketAddr) -> Result<(), Usage> {

@@ -7,9 +7,10 @@ use fairlag_engine::proxy::{MatchReport, PlayerProxy, PlayerReport, PlayerSettin
 use fairlag_engine::{Instant, Path, Port};
 use fairlag_net::io::{random_seed, unspecified};
 
-use super::options::{Listen, Remote, options, parsed};
+use super::options::options;
 use super::{KeyFiles, Plan, Role};
 use crate::config::Config;
+use crate::udp::{Listen, Remote, parsed};
 use crate::usage::missing;
 
 /// Ten times a 1 kHz mouse, and room for the acknowledgements of a map download.

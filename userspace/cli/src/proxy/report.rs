@@ -1,83 +1,17 @@
 //! A proxy's answers to `status` and `players`, and their tables.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
-use std::fmt;
 use std::net::SocketAddr;
 
 use fairlag_engine::proxy::{MatchReport, PlayerReport};
-use fairlag_net::io::{Attachment, Counters};
+use fairlag_net::io::Counters;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::control::Query;
 use crate::inspect::InspectArgs;
 use crate::output::{self, Table, millis, or_dash};
-
-type Counts = BTreeMap<Cow<'static, str>, u64>;
-
-/// The back end that is really in use.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Backend {
-    /// `xdp` or `socket`.
-    io: String,
-    /// Why `auto` did not choose AF_XDP.
-    fallback: Option<String>,
-    interfaces: Vec<Interface>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct Interface {
-    name: String,
-    /// `native` or `generic`.
-    mode: String,
-    zero_copy: bool,
-    queues: usize,
-}
-
-impl Backend {
-    pub(super) fn xdp(attachments: &[Attachment]) -> Self {
-        let interface = |it: &Attachment| Interface {
-            name: it.interface.clone(),
-            mode: if it.native { "native" } else { "generic" }.into(),
-            zero_copy: it.zero_copy,
-            queues: it.queues,
-        };
-        Self {
-            io: "xdp".into(),
-            fallback: None,
-            interfaces: attachments.iter().map(interface).collect(),
-        }
-    }
-
-    pub(super) fn socket(fallback: Option<String>) -> Self {
-        Self {
-            io: "socket".into(),
-            fallback,
-            interfaces: Vec::new(),
-        }
-    }
-}
-
-impl fmt::Display for Backend {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.io)?;
-        for Interface {
-            name,
-            mode,
-            zero_copy,
-            queues,
-        } in &self.interfaces
-        {
-            let copy = if *zero_copy { "zero-copy" } else { "copy" };
-            let plural = if *queues == 1 { "" } else { "s" };
-            write!(f, " ({name}: {mode}, {copy}, {queues} queue{plural})")?;
-        }
-        self.fallback
-            .iter()
-            .try_for_each(|why| write!(f, " (no AF_XDP: {why})"))
-    }
-}
+use crate::udp::{Backend, Counts, add_datagrams, list};
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Status {
@@ -123,32 +57,9 @@ impl Status {
 
     /// Adds one worker's part.
     pub(super) fn add(&mut self, counters: Counters, matches: Vec<MatchStatus>) {
-        for (name, count) in [
-            ("xdp_received", counters.xdp_received),
-            ("xdp_sent", counters.xdp_sent),
-            ("socket_received", counters.socket_received),
-            ("socket_sent", counters.socket_sent),
-            ("receive_overflows", counters.receive_overflows),
-            ("bad_frames", counters.bad_frames),
-            ("send_errors", counters.send_errors),
-        ] {
-            *self.datagrams.entry(name.into()).or_default() += count;
-        }
+        add_datagrams(&mut self.datagrams, counters);
         self.matches.extend(matches);
         self.matches.sort_by_key(|it| it.listen);
-    }
-}
-
-/// The counts that are not zero, or "none".
-fn list(counts: &Counts) -> String {
-    let counted = counts.iter().filter(|(_, count)| **count > 0);
-    let items: Vec<_> = counted
-        .map(|(name, count)| format!("{name} {count}"))
-        .collect();
-    if items.is_empty() {
-        "none".into()
-    } else {
-        items.join(", ")
     }
 }
 

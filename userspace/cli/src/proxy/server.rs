@@ -12,9 +12,10 @@ use fairlag_net::io::{random_seed, unspecified};
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::options::{Listen, Remote, Time, options, parsed};
+use super::options::options;
 use super::{KeyFiles, Plan, Role};
 use crate::config::Config;
+use crate::udp::{Listen, Remote, Time, parsed};
 use crate::usage::{Usage, missing};
 
 /// About the round trip between the farthest two cities that play together.

@@ -17,9 +17,7 @@ use slab::Slab;
 use super::report::{MatchStatus, PlayerRow};
 use super::{Plan, Role};
 use crate::output::printable;
-
-/// Each kind of event is logged at most this often by a worker.
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
+use crate::udp::Advisor;
 
 /// How long a stopping worker lets the device send its last frames.
 const LINGER: Duration = Duration::from_millis(5);
@@ -104,7 +102,7 @@ struct Ports {
     io: Box<dyn Io>,
     /// For each port, its match.
     owners: Vec<Option<usize>>,
-    quiet_until: [Instant; Event::ALL.len()],
+    advisor: Advisor,
     now: Instant,
 }
 
@@ -149,10 +147,7 @@ impl Host for MatchHost<'_> {
     fn note(&mut self, event: Event, peer: SocketAddr) {
         let Self(ports, ledger) = self;
         ledger.counts[event as usize] += 1;
-        if let Some(advice) = event.advice()
-            && ports.quiet_until[event as usize] <= ports.now
-        {
-            ports.quiet_until[event as usize] = ports.now + LOG_INTERVAL;
+        if let Some(advice) = ports.advisor.advice(event, ports.now) {
             let (name, count) = (printable(&ledger.name), ledger.counts[event as usize]);
             tracing::warn!("match {name}, {peer}: {advice} ({count} so far)");
         }
@@ -174,7 +169,7 @@ impl<R: Role> Worker<R> {
             ports: Ports {
                 io,
                 owners: Vec::new(),
-                quiet_until: [Instant::ZERO; Event::ALL.len()],
+                advisor: Advisor::default(),
                 now: clock::now(),
             },
             matches: Slab::new(),

@@ -5,7 +5,6 @@
 //! with the time since the last few updates, and sends watermarks in between. The server proxy
 //! sorts the actions, and holds each only while an earlier one may be in flight.
 
-mod admission;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod game_header;
@@ -22,7 +21,7 @@ mod sources;
 #[cfg(test)]
 mod tests;
 
-pub use admission::Limits;
+pub use crate::admission::Limits;
 pub use player::{PlayerProxy, PlayerSettings};
 pub use report::{MatchReport, Percentiles, PlayerReport, Standing};
 pub use server::{LatePolicy, ServerProxy, ServerSettings};

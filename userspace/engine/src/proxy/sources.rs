@@ -7,8 +7,8 @@ use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
-use super::admission::household;
 use super::message::address_bytes;
+use crate::admission::household;
 use crate::{Host, Port};
 
 /// Linux's default ephemeral ports, which no server expects to find free.

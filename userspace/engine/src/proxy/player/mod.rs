@@ -10,10 +10,10 @@ use std::time::Duration;
 use slab::Slab;
 
 use self::stopwatch::Stopwatch;
-use super::admission::{Census, Limits};
 use super::message::{Down, PlayerId, Seq, Up};
 use super::report::{MatchReport, PlayerReport, Standing, millis};
 use super::rounds::Round;
+use crate::admission::{Census, Limits};
 use crate::bucket::Bucket;
 use crate::tunnel::{Dialer, Heard, Keyring, Seed};
 use crate::{Datagram, Event, Host, Instant, Path, Service};

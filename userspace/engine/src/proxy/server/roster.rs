@@ -7,7 +7,7 @@ use slab::Slab;
 
 use super::player::{Identity, Player};
 use crate::Port;
-use crate::proxy::admission::Census;
+use crate::admission::Census;
 use crate::proxy::message::PlayerId;
 use crate::tunnel::LinkId;
 

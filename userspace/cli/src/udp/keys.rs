@@ -47,7 +47,7 @@ pub(crate) fn keygen(KeygenArgs { file: path }: &KeygenArgs) -> anyhow::Result<(
 pub(crate) struct KeyFiles(HashMap<PathBuf, Keyring>);
 
 impl KeyFiles {
-    pub(super) fn read(&mut self, path: &Path) -> anyhow::Result<Keyring> {
+    pub(crate) fn read(&mut self, path: &Path) -> anyhow::Result<Keyring> {
         if let Some(keys) = self.0.get(path) {
             return Ok(keys.clone());
         }
@@ -64,7 +64,7 @@ impl KeyFiles {
     }
 
     /// Warns of each file that was read and that other users could read too.
-    pub(super) fn warn_of_readable(&self) {
+    pub(crate) fn warn_of_readable(&self) {
         for path in self.0.keys() {
             if fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o044 != 0) {
                 let shown = output::printable(&path.display().to_string());

@@ -1,4 +1,4 @@
-//! The limits on a match's players. They refuse newcomers, and never disturb those who are in.
+//! The limits on the players of a match or a relay. They refuse newcomers, and never disturb those who are in.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::Event;
 
-/// The limits that both proxies keep, for each match.
+/// The limits that a relay keeps, and both proxies for each match.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
     /// Players at once.
@@ -30,7 +30,7 @@ impl Default for Limits {
 }
 
 /// What one subscriber controls: an IPv4 address, or an IPv6 /64.
-pub(super) fn household(address: IpAddr) -> IpAddr {
+pub(crate) fn household(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V4(_) => address,
         IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
@@ -39,14 +39,14 @@ pub(super) fn household(address: IpAddr) -> IpAddr {
 
 /// Counts a match's players.
 #[derive(Debug, Default)]
-pub(super) struct Census {
+pub(crate) struct Census {
     players: u16,
     households: HashMap<IpAddr, u16>,
 }
 
 impl Census {
     /// Whether there is room for one more player at `address`.
-    pub(super) fn check(&self, address: IpAddr, limits: &Limits) -> Result<(), Event> {
+    pub(crate) fn check(&self, address: IpAddr, limits: &Limits) -> Result<(), Event> {
         let neighbours = self.households.get(&household(address)).copied();
         if self.players >= limits.max_players {
             Err(Event::TooManyPlayers)
@@ -57,12 +57,12 @@ impl Census {
         }
     }
 
-    pub(super) fn add(&mut self, address: IpAddr) {
+    pub(crate) fn add(&mut self, address: IpAddr) {
         self.players += 1;
         *self.households.entry(household(address)).or_default() += 1;
     }
 
-    pub(super) fn remove(&mut self, address: IpAddr) {
+    pub(crate) fn remove(&mut self, address: IpAddr) {
         self.players -= 1;
         let household = household(address);
         match self.households.get_mut(&household) {
