@@ -1,16 +1,21 @@
-//! The proxies beside direct play and two hops of nginx stream. Each run has a new network.
+//! The proxies beside direct play, and two hops of nginx stream or Quilkin. Each run has a new network.
 
 mod chain;
+mod forwarder;
+mod memory;
+mod peers;
 mod scenario;
 mod soak;
+mod speed;
 mod trial;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use crate::runs::Runs;
-use chain::Contender;
+use crate::runs::{Runs, Spread};
+use crate::target::Bound;
+use chain::{Chain, Contender};
 use scenario::Scenario;
 use trial::Figures;
 
@@ -30,61 +35,97 @@ pub(crate) struct Options {
     /// Runs of each contender
     #[arg(long, default_value_t = 3)]
     repeats: usize,
-    /// Print the server proxy's `status` after each run
+    /// Print each daemon's `status` after each run
     #[arg(long)]
     inspect: bool,
 }
 
+impl Options {
+    /// Those of `contenders` that were asked for.
+    fn chosen(&self, contenders: &[Contender]) -> impl Iterator<Item = Contender> {
+        let is_chosen = |it: &Contender| self.contenders.is_empty() || self.contenders.contains(it);
+        contenders.iter().copied().filter(is_chosen)
+    }
+
+    fn duration(&self, default: Duration) -> Duration {
+        self.seconds.map_or(default, Duration::from_secs)
+    }
+
+    fn inspect(&self, chain: &Chain) -> Result<()> {
+        for daemon in chain.daemons.iter().filter(|_| self.inspect) {
+            println!("{}", daemon.inspect("status")?);
+        }
+        Ok(())
+    }
+}
+
 /// Runs the chosen scenarios, and says whether fairlag met every target.
 pub(crate) fn run(options: &Options) -> Result<bool> {
-    let scenarios = scenario::all();
+    let matches = scenario::all();
+    let listed = matches.iter().map(|it| (it.name, it.about));
+    let listed = listed.chain(speed::ALL.iter().map(|(name, about, _)| (*name, *about)));
+    let listed: Vec<_> = listed.chain([("soak", soak::ABOUT)]).collect();
     if options.list {
-        for Scenario { name, about, .. } in &scenarios {
+        for (name, about) in listed {
             println!("{name}: {about}");
         }
-        println!("soak: {}", soak::ABOUT);
         return Ok(true);
     }
-    let is_chosen = |name: &str| options.scenarios.iter().any(|chosen| chosen == name);
     for name in &options.scenarios {
-        let known = name == "soak" || scenarios.iter().any(|scenario| scenario.name == name);
+        let known = listed.iter().any(|(known, _)| known == name);
         ensure!(known, "there is no scenario {name:?}: see --list");
     }
-    let seconds = options.seconds.map(Duration::from_secs);
+    let is_chosen = |name: &str| match &options.scenarios[..] {
+        [] => name != "soak",
+        chosen => chosen.iter().any(|it| it == name),
+    };
     let mut all_met = true;
-    for mut scenario in scenarios {
-        if options.scenarios.is_empty() || is_chosen(scenario.name) {
-            scenario.duration = seconds.unwrap_or(scenario.duration);
-            all_met &= compare(&scenario, options)?;
-        }
+    for scenario in matches.into_iter().filter(|it| is_chosen(it.name)) {
+        let duration = options.duration(scenario.duration);
+        all_met &= compare(
+            &Scenario {
+                duration,
+                ..scenario
+            },
+            options,
+        )?;
+    }
+    for (name, about, run) in speed::ALL.iter().filter(|(name, ..)| is_chosen(name)) {
+        println!("\n{name}: {about}");
+        all_met &= run(options)?;
     }
     if is_chosen("soak") {
-        all_met &= soak::run(seconds)?;
+        all_met &= soak::run(options)?;
     }
     Ok(all_met)
 }
 
 fn compare(scenario: &Scenario, options: &Options) -> Result<bool> {
-    println!(
-        "\n{}: {}; {:?}",
-        scenario.name, scenario.about, scenario.duration
-    );
-    let is_chosen =
-        |it: &Contender| options.contenders.is_empty() || options.contenders.contains(it);
-    let contenders = scenario.contenders.iter().copied().filter(is_chosen);
-    let runs = Runs::measure(contenders, options.repeats, |contender| {
-        trial::run(scenario, contender, options.inspect)
-    })?;
+    let Scenario {
+        name,
+        about,
+        duration,
+        ..
+    } = scenario;
+    println!("\n{name}: {about}; {duration:?}");
+    let runs = Runs::measure(
+        options.chosen(scenario.contenders),
+        options.repeats,
+        |contender| trial::run(scenario, contender, options),
+    )?;
     runs.print(Figures::COLUMNS)?;
     let mut all_met = true;
-    for ours in runs
-        .contenders()
-        .filter(|it| matches!(it, Contender::Xdp | Contender::Socket))
-    {
-        let cost = runs.ratio(ours, Contender::Nginx, |it| it.cpu_us_per_datagram);
-        println!("  {ours}, CPU against nginx: {cost:.2}");
+    let is_ours = |it: &Contender| matches!(it, Contender::Xdp | Contender::Socket);
+    for ours in runs.contenders().filter(is_ours) {
         for (name, figure, bound) in &scenario.targets {
-            all_met &= bound.judge(&format!("{ours}, {name}"), runs.spread(ours, figure).median);
+            // Every run must meet it.
+            let Spread { least, most, .. } = runs.spread(ours, figure);
+            let worst = if matches!(bound, Bound::AtLeast(_)) {
+                least
+            } else {
+                most
+            };
+            all_met &= bound.judge(&format!("{ours}, {name}"), worst);
         }
     }
     Ok(all_met)

@@ -1,20 +1,27 @@
-//! What stands between the players and the game: nothing, nginx, or fairlag.
+//! What stands between the players and the game: nothing, two hops of a peer, or fairlag.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::{fmt, fs};
 
 use anyhow::Result;
-use fairlag_test_support::{
-    Daemon, Edge, Host, PATIENCE, Process, Venue, command, fairlag, start, wait_for_port,
-};
+use clap::ValueEnum;
+use fairlag_test_support::{Daemon, Edge, Node, PATIENCE, Process, Venue, fairlag, start};
+
+use super::forwarder::Forwarder;
+use super::peers::{nginx, quilkin};
 
 const PORT: u16 = 7000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(super) enum Contender {
     Direct,
     Nginx,
+    /// Quilkin on io_uring
+    Quilkin,
+    QuilkinXdp,
+    /// AF_XDP with no tunnel, authentication or ordering
+    Forwarder,
     /// fairlag with --io socket
     Socket,
     /// fairlag with --io xdp
@@ -23,91 +30,133 @@ pub(super) enum Contender {
 
 impl fmt::Display for Contender {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.pad(&format!("{self:?}").to_lowercase())
+        formatter.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
     }
 }
 
-/// A contender's proxies: one at the game's site, and one at each edge.
+/// Where the proxies run: one at the game's site, and one at each edge.
+pub(super) struct Layout<'a> {
+    pub(super) site: &'a Node,
+    pub(super) edges: Vec<&'a Node>,
+    /// The first match's game.
+    pub(super) game: SocketAddr,
+    /// Only fairlag is given more than one.
+    pub(super) matches: u16,
+    pub(super) server_flags: &'a str,
+}
+
+impl<'a> Layout<'a> {
+    /// One match, on the lab's usual network.
+    pub(super) fn of(venue: &'a Venue, edges: &'a [Edge], game: SocketAddr) -> Self {
+        Self {
+            site: &venue.proxy,
+            edges: edges.iter().map(|edge| &edge.proxy).collect(),
+            game,
+            matches: 1,
+            server_flags: "",
+        }
+    }
+
+    /// Each further match has the next port, at every hop.
+    pub(super) fn nth(first: SocketAddr, index: u16) -> SocketAddr {
+        SocketAddr::new(first.ip(), first.port() + index)
+    }
+
+    /// The address of the proxy at the game's site.
+    pub(super) fn tunnel(&self) -> SocketAddr {
+        (self.site.ipv4, PORT).into()
+    }
+
+    /// What the players at `edge` take for the game's address.
+    pub(super) fn entrance(&self, contender: Contender, edge: &Node) -> SocketAddr {
+        match contender {
+            Contender::Direct => self.game,
+            _ => (edge.ipv4, PORT).into(),
+        }
+    }
+
+    /// A proxy's host and where it sends. The one at the site is the first.
+    fn hop(&self, index: usize) -> (&Node, SocketAddr) {
+        match index.checked_sub(1) {
+            None => (self.site, self.game),
+            Some(edge) => (self.edges[edge], self.tunnel()),
+        }
+    }
+}
+
+/// A contender's proxies.
 pub(super) struct Chain<'a> {
     /// fairlag's daemons, the server proxy first.
     pub(super) daemons: Vec<Daemon>,
-    _nginx: Vec<Process>,
+    pub(super) layout: Layout<'a>,
+    peers: Vec<Process>,
+    forwarders: Vec<Forwarder>,
     contender: Contender,
-    venue: &'a Venue,
-    edges: &'a [Edge],
-    game: SocketAddr,
     key: PathBuf,
 }
 
 impl<'a> Chain<'a> {
-    pub(super) fn start(
-        contender: Contender,
-        venue: &'a Venue,
-        edges: &'a [Edge],
-        game: SocketAddr,
-    ) -> Result<Self> {
+    pub(super) fn start(contender: Contender, layout: Layout<'a>) -> Result<Self> {
         let mut chain = Self {
             daemons: Vec::new(),
-            _nginx: Vec::new(),
+            peers: Vec::new(),
+            forwarders: Vec::new(),
+            key: layout.site.scratch("key"),
             contender,
-            venue,
-            edges,
-            game,
-            key: venue.proxy.scratch("key"),
+            layout,
         };
-        match contender {
-            Contender::Direct => {}
-            Contender::Nginx => {
-                let hops = edges.iter().map(|edge| nginx(&edge.proxy, chain.site()));
-                chain._nginx = hops
-                    .chain([nginx(&venue.proxy, game)])
-                    .collect::<Result<_>>()?;
-            }
-            Contender::Socket | Contender::Xdp => {
-                let keygen = fairlag(&format!("keygen {}", chain.key.display()));
-                venue.proxy.spawn(keygen)?.finish(PATIENCE)?;
-                chain.daemons = (0..=edges.len())
-                    .map(|index| chain.daemon(index))
-                    .collect::<Result<_>>()?;
+        let keygen = fairlag(&format!("keygen {}", chain.key.display()));
+        chain.layout.site.spawn(keygen)?.finish(PATIENCE)?;
+        for index in 0..=chain.layout.edges.len() {
+            let (host, next) = chain.layout.hop(index);
+            match contender {
+                Contender::Direct => {}
+                Contender::Nginx => chain.peers.push(nginx(host, PORT, next)?),
+                Contender::Quilkin => chain.peers.push(quilkin(host, PORT, next, false)?),
+                Contender::QuilkinXdp => chain.peers.push(quilkin(host, PORT, next, true)?),
+                Contender::Forwarder => {
+                    chain
+                        .forwarders
+                        .push(Forwarder::start(host, (host.ipv4, PORT).into(), next)?)
+                }
+                Contender::Socket | Contender::Xdp => chain.daemons.push(chain.daemon(index)?),
             }
         }
         Ok(chain)
     }
 
-    /// The address of the proxy at the game's site.
-    pub(super) fn site(&self) -> SocketAddr {
-        (self.venue.proxy.ipv4, PORT).into()
-    }
-
-    /// What the players at `edge` take for the game's address.
-    pub(super) fn entrance(&self, edge: &Edge) -> SocketAddr {
-        match self.contender {
-            Contender::Direct => self.game,
-            _ => (edge.proxy.ipv4, PORT).into(),
-        }
-    }
-
     fn daemon(&self, index: usize) -> Result<Daemon> {
-        let (host, role) = match index.checked_sub(1).map(|edge| &self.edges[edge]) {
-            None => (
-                &self.venue.proxy,
-                format!("server-proxy --listen {} --game {}", self.site(), self.game),
-            ),
-            Some(edge) => (
-                &edge.proxy,
-                format!(
-                    "player-proxy --listen {} --upstream {}",
-                    self.entrance(edge),
-                    self.site()
-                ),
-            ),
+        let (host, next) = self.layout.hop(index);
+        let (role, onward, flags) = match index {
+            0 => ("server-proxy", "game", self.layout.server_flags),
+            _ => ("player-proxy", "upstream", ""),
         };
+        let section = |index| {
+            let (listen, next) = (
+                Layout::nth((host.ipv4, PORT).into(), index),
+                Layout::nth(next, index),
+            );
+            format!("[[{role}.match]]\nlisten = '{listen}'\n{onward} = '{next}'\n")
+        };
+        let config = host.scratch("fairlag.toml");
+        fs::write(
+            &config,
+            (0..self.layout.matches).map(section).collect::<String>(),
+        )?;
+        let (config, key, io) = (config.display(), self.key.display(), self.contender);
+        start(
+            host,
+            &format!("{role} --config {config} --key-file {key} --io {io} --workers 1 {flags}"),
+        )
+    }
+
+    /// Starts one more player proxy for the first match, on sockets.
+    pub(super) fn extra_player_proxy(&self, host: &Node, listen: SocketAddr) -> Result<Daemon> {
+        let (upstream, key) = (self.layout.tunnel(), self.key.display());
         start(
             host,
             &format!(
-                "{role} --key-file {} --io {}",
-                self.key.display(),
-                self.contender
+                "player-proxy --listen {listen} --upstream {upstream} --key-file {key} --io socket"
             ),
         )
     }
@@ -118,20 +167,4 @@ impl<'a> Chain<'a> {
         self.daemons.insert(index, self.daemon(index)?);
         Ok(())
     }
-}
-
-/// One worker, as fairlag has for one match, and the same socket buffers.
-fn nginx(host: &Host, upstream: SocketAddr) -> Result<Process> {
-    let config = host.scratch("nginx.conf");
-    let text = format!(
-        "load_module /usr/lib/nginx/modules/ngx_stream_module.so;
-         daemon off; master_process off; pid {pid};
-         events {{ worker_connections 900; multi_accept on; }}
-         stream {{ server {{ listen {PORT} udp rcvbuf=4m sndbuf=4m; proxy_pass {upstream}; }} }}",
-        pid = host.scratch("nginx.pid").display()
-    );
-    fs::write(&config, text)?;
-    let mut nginx = host.spawn(command(&format!("nginx -e stderr -c {}", config.display())))?;
-    wait_for_port(&mut nginx, PORT)?;
-    Ok(nginx)
 }

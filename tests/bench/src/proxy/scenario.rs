@@ -82,21 +82,6 @@ pub(super) fn all() -> Vec<Scenario> {
         |it| it.recovery_s,
         AtMost(2.0),
     );
-    let quick = GameRules {
-        tick: Duration::from_secs(1) / 60,
-        slowest_reaction: Duration::from_millis(12),
-        ..GameRules::default()
-    };
-    let cabled = |name, about, players_per_edge| Scenario {
-        name,
-        about,
-        paths: vec![None],
-        players_per_edge,
-        rules: quick,
-        duration: Duration::from_secs(10),
-        targets: vec![none_lost, none_doubled],
-        ..distances.clone()
-    };
     vec![
         distances.clone(),
         Scenario {
@@ -168,7 +153,19 @@ pub(super) fn all() -> Vec<Scenario> {
             Trouble::KillPlayerProxy,
             resumed,
         ),
-        cabled("lone", "one player at 60 Hz, over plain cables", 1),
-        cabled("crowd", "200 players at 60 Hz, over plain cables", 200),
+        Scenario {
+            name: "crowd",
+            about: "200 players at 60 Hz, over plain cables",
+            paths: vec![None],
+            players_per_edge: 200,
+            rules: GameRules {
+                tick: Duration::from_secs(1) / 60,
+                slowest_reaction: Duration::from_millis(12),
+                ..GameRules::default()
+            },
+            duration: Duration::from_secs(10),
+            targets: vec![none_lost, none_doubled],
+            ..distances.clone()
+        },
     ]
 }

@@ -5,11 +5,13 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use fairlag_test_support::{Daemon, Edge, Emulator, Host, Path, Signal, Venue, counter};
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::chain::{Chain, Contender};
+use super::Options;
+use super::chain::{Chain, Contender, Layout};
+use super::memory::resident_kilobytes;
 use crate::target::Bound;
 
 pub(super) const ABOUT: &str =
@@ -26,11 +28,8 @@ const SAMPLE: Duration = Duration::from_secs(60);
 
 /// A daemon's resident kilobytes and open descriptors.
 fn usage(daemon: &Daemon) -> Result<[f64; 2]> {
-    let status = fs::read_to_string(format!("/proc/{}/status", daemon.id()))?;
-    let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-    let resident = resident.and_then(|it| it.trim_end_matches("kB").trim().parse().ok());
     let descriptors = fs::read_dir(format!("/proc/{}/fd", daemon.id()))?.count();
-    Ok([resident.context("no VmRSS")?, descriptors as f64])
+    Ok([resident_kilobytes(daemon)?, descriptors as f64])
 }
 
 fn socket(host: &Host, port: u16) -> Result<UdpSocket> {
@@ -74,17 +73,13 @@ impl Churn {
     }
 }
 
-pub(super) fn run(duration: Option<Duration>) -> Result<bool> {
-    let duration = duration.unwrap_or(DURATION);
+pub(super) fn run(options: &Options) -> Result<bool> {
+    let duration = options.duration(DURATION);
     println!("\nsoak: {ABOUT}; {duration:?}");
     let venue = Venue::new(Emulator::cheapest()?)?;
     let edges: [Edge; 2] = [venue.edge(None)?, venue.edge(Some(Path::rtt_ms(40)))?];
-    let mut chain = Chain::start(
-        Contender::Xdp,
-        &venue,
-        &edges,
-        (venue.game.ipv4, 27960).into(),
-    )?;
+    let layout = Layout::of(&venue, &edges, (venue.game.ipv4, 27960).into());
+    let mut chain = Chain::start(Contender::Xdp, layout)?;
     let mut churn = Churn {
         game: socket(&venue.game, 27960)?,
         heard: HashMap::new(),
@@ -104,9 +99,10 @@ pub(super) fn run(duration: Option<Duration>) -> Result<bool> {
     let (mut samples, mut next_sample, mut newcomers) = (Vec::new(), MEMORY + SAMPLE, 0);
     while start.elapsed() < duration {
         let edge = &edges[newcomers % 2];
-        churn
-            .players
-            .push_front((socket(&edge.players, 0)?, chain.entrance(edge)));
+        churn.players.push_front((
+            socket(&edge.players, 0)?,
+            chain.layout.entrance(Contender::Xdp, &edge.proxy),
+        ));
         churn.players.truncate(PLAYING);
         newcomers += 1;
         (0..TICKS_PER_NEWCOMER).try_for_each(|_| churn.tick())?;

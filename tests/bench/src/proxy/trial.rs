@@ -1,13 +1,14 @@
 //! One match through one contender.
 
 use std::net::{SocketAddr, UdpSocket};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use fairlag_test_support::{Delivery, Edge, Emulator, Game, Path, Players, Score, Seat, Venue};
 
-use super::chain::{Chain, Contender};
+use super::Options;
+use super::chain::{Chain, Contender, Layout};
 use super::scenario::{Scenario, Trouble};
 use crate::runs::Column;
 
@@ -43,8 +44,6 @@ pub(super) struct Figures {
     pub(super) dropped: u64,
     /// Actions that were doubled or altered, and changes of a player's source address.
     pub(super) spoilt: usize,
-    /// The whole machine's busy time, the game, players and delay lines included.
-    pub(super) cpu_us_per_datagram: f64,
     /// How long the trouble was felt.
     pub(super) recovery_s: f64,
 }
@@ -58,11 +57,10 @@ impl Figures {
         ("actions", |it| it.sent as f64, 0),
         ("lost", |it| it.lost as f64, 0),
         ("spoilt", |it| it.spoilt as f64, 0),
-        ("CPU µs/datagram", |it| it.cpu_us_per_datagram, 1),
     ];
 }
 
-pub(super) fn run(scenario: &Scenario, contender: Contender, inspect: bool) -> Result<Figures> {
+pub(super) fn run(scenario: &Scenario, contender: Contender, options: &Options) -> Result<Figures> {
     let venue = Venue::new(Emulator::cheapest()?)?;
     let edges: Vec<Edge> = scenario
         .paths
@@ -70,26 +68,23 @@ pub(super) fn run(scenario: &Scenario, contender: Contender, inspect: bool) -> R
         .map(|path| venue.edge(*path))
         .collect::<Result<_>>()?;
     let game = Game::start(&venue.game, (venue.game.ipv4, 27960), scenario.rules)?;
-    let mut chain = Chain::start(contender, &venue, &edges, game.address())?;
+    let mut chain = Chain::start(contender, Layout::of(&venue, &edges, game.address()))?;
     let seats = edges.iter().flat_map(|edge| {
-        let (host, server) = (&*edge.players, chain.entrance(edge));
+        let (host, server) = (
+            &*edge.players,
+            chain.layout.entrance(contender, &edge.proxy),
+        );
         vec![Seat { host, server }; scenario.players_per_edge]
     });
     let players = Players::start(seats, scenario.rules)?;
     players.wait_until_joined()?;
     thread::sleep(WARM_UP);
 
-    let busy_before = busy_time()?;
     let score = thread::scope(|scope| {
         let score = scope.spawn(|| game.play(players, scenario.duration, GRACE));
         cause(scenario, &venue, &edges, &mut chain)?;
         score.join().ok().context("the game panicked")?
     })?;
-    let busy = (busy_time()? - busy_before).mul_f64(
-        scenario
-            .duration
-            .div_duration_f64(scenario.duration + GRACE),
-    );
 
     let mut dropped = 0;
     for daemon in &chain.daemons {
@@ -101,9 +96,7 @@ pub(super) fn run(scenario: &Scenario, contender: Contender, inspect: bool) -> R
                 .context(counter)?;
         }
     }
-    if let Some(server) = chain.daemons.first().filter(|_| inspect) {
-        println!("{}", server.inspect("status")?);
-    }
+    options.inspect(&chain)?;
     let delays = score.delays_ms();
     Ok(Figures {
         races: score.races,
@@ -114,7 +107,6 @@ pub(super) fn run(scenario: &Scenario, contender: Contender, inspect: bool) -> R
         lost: score.lost,
         dropped,
         spoilt: score.doubled + score.damaged + score.address_changes,
-        cpu_us_per_datagram: busy.as_secs_f64() * 1e6 / (2 * score.sent) as f64,
         recovery_s: recovery(scenario, &score).as_secs_f64(),
     })
 }
@@ -125,7 +117,7 @@ fn cause(scenario: &Scenario, venue: &Venue, edges: &[Edge], chain: &mut Chain) 
     };
     if let Trouble::Junk(rate) = trouble {
         let socket = venue.core.enter(|| UdpSocket::bind("0.0.0.0:0"))?;
-        return send_junk(&socket, chain.site(), rate, scenario.duration);
+        return send_junk(&socket, chain.layout.tunnel(), rate, scenario.duration);
     }
     thread::sleep(TROUBLE_AT);
     match trouble {
@@ -177,19 +169,4 @@ fn recovery(scenario: &Scenario, score: &Score) -> Duration {
             .max(),
     };
     end.unwrap_or(Duration::MAX).saturating_sub(TROUBLE_AT)
-}
-
-/// The time that all cores together have not been idle. XDP work is charged to whoever sent the
-/// packet, so no process's own time would do.
-fn busy_time() -> Result<Duration> {
-    let uptime = fs::read_to_string("/proc/uptime")?;
-    let seconds: Vec<f64> = uptime
-        .split_whitespace()
-        .map(str::parse)
-        .collect::<Result<_, _>>()?;
-    let stat = fs::read_to_string("/proc/stat")?;
-    let cores = stat.lines().filter(|line| line.starts_with("cpu")).count() - 1;
-    Ok(Duration::from_secs_f64(
-        seconds[0] * cores as f64 - seconds[1],
-    ))
 }

@@ -5,6 +5,8 @@
 //! with the time since the last few updates, and sends watermarks in between. The server proxy
 //! sorts the actions, and holds each only while an earlier one may be in flight.
 
+#[cfg(feature = "bench")]
+mod drill;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod game_header;
@@ -22,6 +24,8 @@ mod sources;
 mod tests;
 
 pub use crate::admission::Limits;
+#[cfg(feature = "bench")]
+pub use drill::Drill;
 pub use player::{PlayerProxy, PlayerSettings};
 pub use report::{MatchReport, Percentiles, PlayerReport, Standing};
 pub use server::{LatePolicy, ServerProxy, ServerSettings};

@@ -29,7 +29,7 @@ pub(super) const SLOWEST_PACE: Duration = Duration::from_millis(250);
 const PACE_PER_PLAYER: Duration = Duration::from_micros(20);
 
 /// Updates that a watermark is timed against. The second serves a player who lost the first.
-const WATERMARK_WINDOW: usize = 2;
+pub(super) const WATERMARK_WINDOW: usize = 2;
 
 /// Newcomers a second. Each costs the server proxy a socket.
 const MAX_JOIN_RATE: u32 = 2000;
