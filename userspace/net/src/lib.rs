@@ -7,4 +7,5 @@ pub mod gateway;
 pub mod io;
 mod netlink;
 pub mod signals;
+pub mod survey;
 pub mod wait;

@@ -56,6 +56,10 @@ fn failed<E: Error + 'static>(action: impl Into<String>) -> impl FnOnce(E) -> Ga
         tracing::debug!("cannot {action}: {error}");
         match errno(&error) {
             Some(libc::EPERM) => GatewayError::Privileges(action),
+            // Without it, the verifier forbids what the programs do with pointers.
+            Some(libc::EACCES) if crate::survey::lacked_capabilities().contains(&"CAP_PERFMON") => {
+                GatewayError::Privileges(action)
+            }
             _ => {
                 let cause = causes(&error)
                     .last()

@@ -1,18 +1,15 @@
 //! The radios behind the LAN interfaces, through nl80211: their stations' rates, and the limits of
 //! their MAC layer. Calls may wait for a driver, so keep them away from packets.
 
-use std::convert::Infallible;
 use std::io;
 
 use fairlag_engine::Rate;
 use fairlag_engine::gateway::Mac;
-use netlink_packet_core::{
-    DefaultNla, Emitable, NetlinkDeserializable, NetlinkHeader, NetlinkSerializable, NlasIterator,
-};
 use netlink_sys::protocols::NETLINK_GENERIC;
 
 use super::interfaces;
 use crate::netlink::Netlink;
+use crate::netlink::generic::{Message, family, find, number};
 
 // From linux/nl80211.h, without the NL80211_ in front.
 const CMD_GET_WIPHY: u8 = 1;
@@ -82,17 +79,7 @@ impl Wifi {
     /// `NotFound` if the kernel has no Wi-Fi, or has not loaded it yet.
     pub fn open() -> io::Result<Self> {
         let generic = Netlink::open(NETLINK_GENERIC)?;
-        let name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"nl80211\0"[..]);
-        let question = Message::new(
-            libc::GENL_ID_CTRL as u16,
-            libc::CTRL_CMD_GETFAMILY as u8,
-            &[name],
-        );
-        let answers = generic.request(question, 0)?;
-        let family = answers
-            .iter()
-            .find_map(|answer| answer.number(libc::CTRL_ATTR_FAMILY_ID as u16));
-        let family = family.ok_or(io::ErrorKind::NotFound)? as u16;
+        let family = family(&generic, c"nl80211")?;
         Ok(Self {
             generic,
             route: Netlink::route()?,
@@ -178,78 +165,5 @@ impl Wifi {
     fn dump(&self, command: u8, attributes: &[(u16, &[u8])]) -> io::Result<Vec<Message>> {
         self.generic
             .dump(Message::new(self.family, command, attributes))
-    }
-}
-
-/// A generic netlink message. The crates that know all of nl80211 bring an async runtime along.
-struct Message {
-    family: u16,
-    command: u8,
-    attributes: Vec<u8>,
-}
-
-/// Length of `struct genlmsghdr`.
-const HEADER: usize = 4;
-
-impl Message {
-    fn new(family: u16, command: u8, list: &[(u16, &[u8])]) -> Self {
-        let list = Vec::from_iter(
-            list.iter()
-                .map(|(kind, value)| DefaultNla::new(*kind, value.to_vec())),
-        );
-        let mut attributes = vec![0; list.as_slice().buffer_len()];
-        list.as_slice().emit(&mut attributes);
-        Self {
-            family,
-            command,
-            attributes,
-        }
-    }
-
-    fn number(&self, kind: u16) -> Option<u32> {
-        number(&self.attributes, kind)
-    }
-}
-
-fn find(attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    let mut attributes = NlasIterator::new(attributes).map_while(Result::ok);
-    let found = attributes.find(|attribute| attribute.kind() == kind)?;
-    let (end, length) = (usize::from(found.length()), found.value_length());
-    found.into_inner().get(end - length..end)
-}
-
-fn number(attributes: &[u8], kind: u16) -> Option<u32> {
-    match *find(attributes, kind)? {
-        [a] => Some(a.into()),
-        [a, b] => Some(u16::from_ne_bytes([a, b]).into()),
-        [a, b, c, d] => Some(u32::from_ne_bytes([a, b, c, d])),
-        _ => None,
-    }
-}
-
-impl NetlinkSerializable for Message {
-    fn message_type(&self) -> u16 {
-        self.family
-    }
-
-    fn buffer_len(&self) -> usize {
-        HEADER + self.attributes.len()
-    }
-
-    fn serialize(&self, buffer: &mut [u8]) {
-        buffer[..HEADER].copy_from_slice(&[self.command, 1, 0, 0]);
-        buffer[HEADER..].copy_from_slice(&self.attributes);
-    }
-}
-
-impl NetlinkDeserializable for Message {
-    type Error = Infallible;
-
-    fn deserialize(header: &NetlinkHeader, payload: &[u8]) -> Result<Self, Infallible> {
-        Ok(Self {
-            family: header.message_type,
-            command: payload.first().copied().unwrap_or(0),
-            attributes: payload.get(HEADER..).unwrap_or_default().to_vec(),
-        })
     }
 }

@@ -1,5 +1,7 @@
 //! Blocking requests to the kernel over netlink, and its notices of change.
 
+pub(crate) mod generic;
+
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 

@@ -1,0 +1,9 @@
+//! Facts about this host, for `fairlag doctor`. Nothing here attaches or sets anything.
+
+mod kernel;
+mod links;
+mod offload;
+
+pub use kernel::{Module, has_af_xdp, lacked_capabilities, module, release};
+pub use links::{Link, links};
+pub use offload::{Flowtable, flowtables};
