@@ -10,6 +10,12 @@ use anyhow::{Context, anyhow, bail};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
+use crate::daemon::{Group, MetricsAddress};
+use crate::udp::Time;
+
+/// The keys that stand before the first section.
+const TOP_LEVEL: [&str; 5] = ["version", "control", "control-group", "metrics", "drain"];
+
 /// The only version of the format so far. A file that names none has this one.
 const VERSION: u32 = 1;
 
@@ -23,6 +29,9 @@ pub(crate) struct Config {
     #[serde(rename = "version", deserialize_with = "known_version")]
     _version: (),
     pub(crate) control: Option<PathBuf>,
+    pub(crate) control_group: Option<Parsed<Group>>,
+    pub(crate) metrics: Option<Parsed<MetricsAddress>>,
+    pub(crate) drain: Option<Parsed<Time>>,
     pub(crate) gateway: crate::gateway::GatewaySection,
     pub(crate) server_proxy: crate::proxy::ServerOptions,
     pub(crate) player_proxy: crate::proxy::PlayerOptions,
@@ -48,14 +57,43 @@ impl Config {
             let before = error.span().and_then(|span| text.get(..span.start));
             let line = before.unwrap_or_default().matches('\n').count() + 1;
             let message = error.message().trim().replace('\n', "; ");
+            let message = with_nearest(&message).unwrap_or(message);
             anyhow!("{}, line {line}: {message}", path.display())
         })
     }
 }
 
+/// Rewrites serde's "unknown field `a`, expected one of `b`, `c`" to name the nearest of them.
+fn with_nearest(message: &str) -> Option<String> {
+    let (complaint, choices) = message.rsplit_once("`, expected ")?;
+    let (kind, word) = complaint.strip_prefix("unknown ")?.split_once(" `")?;
+    if kind == "field" && TOP_LEVEL.contains(&word) {
+        return Some(format!(
+            "{complaint}`: move it up, before the first [section]"
+        ));
+    }
+    let word = word.to_lowercase();
+    let likeness = |choice: &str| strsim::jaro_winkler(&word, choice);
+    let known = choices.split('`').skip(1).step_by(2);
+    let nearest = known.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?;
+    // Below this, words share only the odd letter, and the whole list helps more.
+    Some(if likeness(nearest) > 0.7 {
+        format!("{complaint}`: did you mean `{nearest}`?")
+    } else {
+        format!("{complaint}`: the nearest is `{nearest}`; expected {choices}")
+    })
+}
+
 /// A value that the file spells as the command line does.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Parsed<T>(pub(crate) T);
+
+impl<T: Clone> Parsed<T> {
+    /// The flag's value, or else the file's.
+    pub(crate) fn behind(flag: Option<T>, file: &Option<Self>) -> Option<T> {
+        flag.or_else(|| file.clone().map(|parsed| parsed.0))
+    }
+}
 
 impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Parsed<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -69,7 +107,7 @@ impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Parsed<T> {
     }
 }
 
-/// Reads a text file as editors save it: UTF-8, or UTF-16 with a byte-order mark.
+/// Reads a text file as editors save it: UTF-8 or UTF-16, with any line ends.
 pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -81,24 +119,39 @@ pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
             path.display()
         );
     }
-    decode(&bytes).ok_or_else(|| anyhow!("{} is not UTF-8 text: save it as UTF-8", path.display()))
+    decode(&bytes).map_err(|line| {
+        let path = path.display();
+        anyhow!("{path}, line {line}: this is not UTF-8 text; save the file as UTF-8")
+    })
 }
 
-fn decode(bytes: &[u8]) -> Option<String> {
+/// The error is the line of the first bytes that are not text.
+fn decode(bytes: &[u8]) -> Result<String, usize> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, []) = rest.as_chunks() else {
-            return None;
-        };
-        char::decode_utf16(pairs.iter().copied().map(unit))
-            .map(Result::ok)
-            .collect()
+        let (pairs, odd) = rest.as_chunks();
+        let mut text = String::from_utf16_lossy(&Vec::from_iter(pairs.iter().copied().map(unit)));
+        text.extend(odd.first().map(|_| char::REPLACEMENT_CHARACTER));
+        text
     };
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec())
-            .ok()
-            .filter(|text| !text.contains('\0')),
+    // With no mark, UTF-16 shows by the zero in its first character, which is always ASCII here.
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] | rest @ [1..=127, 0, ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] | rest @ [0, 1..=127, ..] => utf16(rest, u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    // Joining two files leaves a mark in the middle.
+    let text = text
+        .replace('\u{feff}', "")
+        .replace("\r\n", "\n")
+        .replace('\r', "\n");
+    // A comment in an old code page changes no value.
+    let is_bad = |line: &str| {
+        let is_comment = line.trim_start().starts_with('#');
+        line.contains('\0') || (line.contains(char::REPLACEMENT_CHARACTER) && !is_comment)
+    };
+    match text.lines().position(is_bad) {
+        Some(index) => Err(index + 1),
+        None => Ok(text),
     }
 }
 
@@ -117,15 +170,41 @@ mod tests {
         let text = "\u{feff}version = 1\r\ncontrol = '/run/é'\r\n";
         let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
-        for bytes in [text.as_bytes(), &little, &big] {
+        for bytes in [text.as_bytes(), &little, &big, &little[2..], &big[2..]] {
             assert_eq!(load(bytes).unwrap().control, Some("/run/é".into()));
         }
     }
 
     #[test]
-    fn errors_name_the_line() {
+    fn an_old_code_page_is_refused_only_outside_comments() {
+        assert!(load(b"# caf\xe9\nversion = 1").is_ok());
+        let error = load(b"\ncontrol = '/run/caf\xe9'").err().unwrap();
+        assert!(error.to_string().contains("line 2: this is not UTF-8"));
+    }
+
+    #[test]
+    fn errors_name_the_line_and_the_nearest_match() {
         for (text, expected) in [
-            ("\n\ncontrl = 'x'", "line 3: unknown field `contrl`"),
+            (
+                "\n\ncontrl = 'x'",
+                "line 3: unknown field `contrl`: did you mean `control`?",
+            ),
+            (
+                "[gateway]\r\nMax_Flows = 1",
+                "line 2: unknown field `Max_Flows`: did you mean `max-flows`?",
+            ),
+            ("[server_proxy]", "did you mean `server-proxy`?"),
+            (
+                "[[gateway.rule]]\nclas = 'game'",
+                "line 2: unknown field `clas`: did you mean `class`?",
+            ),
+            (
+                "[player-proxy]\nio = 'sockets'",
+                "line 2: unknown variant `sockets`: did you mean `socket`?",
+            ),
+            ("[gateway]\nzzz = 1", "expected one of `lan`"),
+            ("[gateway]\nmetrics = 1", "before the first [section]"),
+            ("[gateway]\ndown = 20", "write 20mbit"),
             ("\nversion = 2", "line 2: this fairlag reads version 1"),
         ] {
             let error = load(text.as_bytes()).err().unwrap().to_string();

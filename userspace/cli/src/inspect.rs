@@ -10,23 +10,19 @@ use serde_json::{Value, json};
 use crate::control::{self, Query};
 use crate::{gateway, output};
 
-/// The flags of every inspecting command.
-#[derive(clap::Args)]
-pub(crate) struct InspectArgs {
-    /// Ask only the daemon on this socket [default: every daemon in /run/fairlag]
+/// The daemons that a command is about.
+#[derive(Clone, clap::Args)]
+pub(crate) struct Daemons {
+    /// Only the daemon on this socket [default: every daemon in /run/fairlag]
     #[arg(long, value_name = "PATH")]
     control: Option<PathBuf>,
-    /// Print JSON
-    #[arg(long)]
-    pub(crate) json: bool,
 }
 
-impl InspectArgs {
-    /// The answer of each daemon; at least one.
-    fn answers(&self, query: Query) -> anyhow::Result<Vec<Value>> {
+impl Daemons {
+    /// What `visit` gives for each daemon's socket; at least one.
+    pub(crate) fn each<T>(&self, visit: impl Fn(&Path) -> io::Result<T>) -> anyhow::Result<Vec<T>> {
         if let Some(path) = &self.control {
-            let answer = control::ask(path, query).map_err(|error| explain(path, &error))?;
-            return Ok(vec![answer]);
+            return Ok(vec![visit(path).map_err(|error| explain(path, &error))?]);
         }
         let directory = Path::new(control::DIRECTORY);
         let mut paths: Vec<PathBuf> = match fs::read_dir(directory) {
@@ -34,18 +30,38 @@ impl InspectArgs {
             Err(error) => return Err(explain(directory, &error)),
         };
         paths.sort();
-        let mut answers = Vec::new();
+        let (mut answers, mut refusal) = (Vec::new(), None);
         for path in paths {
-            match control::ask(&path, query) {
+            match visit(&path) {
                 Ok(answer) => answers.push(answer),
                 Err(error) if is_absent(&error) => {}
+                // Another user's daemon must not hide ours.
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                    refusal = Some(explain(&path, &error));
+                }
                 Err(error) => return Err(explain(&path, &error)),
             }
         }
         if answers.is_empty() {
-            return Err(explain(directory, &ErrorKind::NotFound.into()));
+            return Err(refusal.unwrap_or_else(|| explain(directory, &ErrorKind::NotFound.into())));
         }
         Ok(answers)
+    }
+}
+
+/// The flags of every command that prints the daemons' answers.
+#[derive(clap::Args)]
+pub(crate) struct InspectArgs {
+    #[command(flatten)]
+    daemons: Daemons,
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+impl InspectArgs {
+    fn answers(&self, query: Query) -> anyhow::Result<Vec<Value>> {
+        self.daemons.each(|path| control::ask(path, query))
     }
 
     /// The rows of every daemon that has such rows. `role` names one that would.
@@ -83,7 +99,9 @@ fn explain(path: &Path, error: &io::Error) -> anyhow::Error {
         _ if is_absent(error) => {
             anyhow!("no daemon answers at {path}: start one, or name its socket with --control")
         }
-        ErrorKind::PermissionDenied => anyhow!("no permission to use {path}: run with sudo"),
+        ErrorKind::PermissionDenied => anyhow!(
+            "no permission to use {path}: run with sudo, or join the daemon's --control-group"
+        ),
         ErrorKind::WouldBlock => anyhow!("the daemon at {path} does not answer: is it stopped?"),
         _ => anyhow!("cannot ask the daemon at {path}: {error}"),
     }

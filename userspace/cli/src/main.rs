@@ -5,21 +5,27 @@
 mod config;
 mod control;
 mod daemon;
+mod doctor;
 mod gateway;
+mod help;
 mod inspect;
 #[cfg(feature = "lab")]
 mod lab;
+#[cfg(feature = "manuals")]
+mod manuals;
 mod output;
 mod proxy;
+mod reload;
+mod top;
 mod udp;
 mod usage;
 
 use std::io;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::inspect::InspectArgs;
+use crate::inspect::{Daemons, InspectArgs};
 use crate::usage::Usage;
 
 /// Makes online games fast and fair.
@@ -33,6 +39,8 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Keep downloads and uploads from queueing in front of games, on a router or access point
+    // It has no players to wait for.
+    #[command(mut_arg("drain", |arg| arg.hide(true)))]
     Gateway(gateway::GatewayArgs),
     /// Stand in front of a game server, and hand it actions in order of reaction time
     ServerProxy(proxy::ProxyArgs<proxy::ServerOptions>),
@@ -46,11 +54,28 @@ enum Command {
     Status(InspectArgs),
     /// List the flows that the gateway sees
     Flows(InspectArgs),
+    /// Watch delay, load, and flows, players or links, live
+    Top(Daemons),
+    /// Make the running daemons read their config and key files again
+    Reload(Daemons),
+    /// Look for what would keep fairlag from working on this host, and change nothing
+    Doctor(doctor::DoctorArgs),
     /// Classify the flows of a packet capture, as the gateway would
     Analyze(gateway::AnalyzeArgs),
     /// Show what fairlag does, on throw-away networks
     #[cfg(feature = "lab")]
     Lab(lab::LabArgs),
+    /// Print the completion script for a shell
+    #[cfg(feature = "manuals")]
+    Completions(manuals::CompletionsArgs),
+    /// Write the man pages into a directory
+    #[cfg(feature = "manuals")]
+    Man(manuals::ManArgs),
+}
+
+/// The whole command line, with its examples.
+fn command_line() -> clap::Command {
+    help::with_examples(Cli::command())
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
@@ -62,14 +87,22 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Players(args) => proxy::report::players(&args),
         Command::Status(args) => inspect::status(&args),
         Command::Flows(args) => gateway::flows(&args),
+        Command::Top(daemons) => top::run(daemons),
+        Command::Reload(daemons) => reload::run(&daemons),
+        Command::Doctor(args) => doctor::run(&args),
         Command::Analyze(args) => gateway::analyze(&args),
         #[cfg(feature = "lab")]
         Command::Lab(args) => lab::run(&args),
+        #[cfg(feature = "manuals")]
+        Command::Completions(args) => manuals::completions(&args, command_line()),
+        #[cfg(feature = "manuals")]
+        Command::Man(args) => manuals::man(&args, command_line()),
     }
 }
 
 fn main() -> ExitCode {
-    let outcome = match Cli::try_parse() {
+    let matches = command_line().try_get_matches();
+    let outcome = match matches.and_then(|matches| Cli::from_arg_matches(&matches)) {
         Ok(cli) => run(cli.command),
         Err(error) => Err(usage::from_clap(&error).into()),
     };

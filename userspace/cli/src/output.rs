@@ -40,6 +40,12 @@ pub(crate) fn line(text: &str) -> Result<(), OutputError> {
     writeln!(io::stdout(), "{}", printable(text)).map_err(OutputError)
 }
 
+/// Prints text of our own making, as it is.
+#[cfg(feature = "manuals")]
+pub(crate) fn verbatim(text: &[u8]) -> Result<(), OutputError> {
+    io::stdout().write_all(text).map_err(OutputError)
+}
+
 /// Prints one JSON document.
 pub(crate) fn json(value: &impl Serialize) -> Result<(), OutputError> {
     let mut out = io::BufWriter::new(io::stdout().lock());

@@ -18,7 +18,7 @@ use tracing::{debug, info, warn};
 use super::settings::{GatewayArgs, Options};
 use super::wifi::Radios;
 use super::{flows, status};
-use crate::control::{Control, Query};
+use crate::control::Query;
 use crate::output::printable;
 
 /// Interfaces change in bursts of notices. One look after the burst serves them all.
@@ -59,15 +59,18 @@ fn lock(gateway: &Mutex<Option<Gateway>>) -> MutexGuard<'_, Option<Gateway>> {
 pub(crate) fn run(args: &GatewayArgs) -> anyhow::Result<()> {
     let signals = args.daemon.start()?;
     let options = args.options()?;
-    Control::check(&options.control)?;
-    let path = options.control.clone();
+    if args.daemon.check {
+        return args.daemon.pass_check();
+    }
+    let endpoints = options.daemon.open()?;
     let shared = Arc::new(Mutex::new(Some(Gateway::start(
         options,
         args.daemon.verbose,
     )?)));
     let reader = Arc::clone(&shared);
-    let outcome = Control::serve(&path, move |query| answer(&reader, query))
-        .and_then(|_control| serve(&shared, args, &signals));
+    let outcome = endpoints
+        .serve(move |query| answer(&reader, query))
+        .and_then(|_service| serve(&shared, args, &signals));
     // The control threads keep the mutex alive, so the gateway is taken out of it to be dropped.
     if let Some(gateway) = lock(&shared).take() {
         gateway.stop();
@@ -272,11 +275,10 @@ impl Gateway {
                 );
             }
         };
-        if (options.max_flows, &options.control) != (self.options.max_flows, &self.options.control)
-        {
-            warn!("max-flows and control change only with a restart");
-            (options.max_flows, options.control) =
-                (self.options.max_flows, self.options.control.clone());
+        if (options.max_flows, &options.daemon) != (self.options.max_flows, &self.options.daemon) {
+            warn!("max-flows, and the keys above [gateway], change only with a restart");
+            (options.max_flows, options.daemon) =
+                (self.options.max_flows, self.options.daemon.clone());
         }
         self.controller
             .reconfigure(options.policy.clone(), clock::now());

@@ -1,6 +1,5 @@
 //! The gateway's flags and its section of the config file, merged into one set of options.
 
-use std::path::PathBuf;
 use std::str::FromStr;
 
 use fairlag_common::gateway::Class;
@@ -11,7 +10,7 @@ use serde::Deserialize;
 
 use super::ROLE;
 use crate::config::Parsed;
-use crate::daemon::DaemonArgs;
+use crate::daemon::{self, DaemonArgs};
 use crate::usage;
 
 /// A busy home has a few thousand flows. An entry takes kernel memory only while it is in use.
@@ -85,16 +84,13 @@ pub(super) struct Options {
     pub(super) max_flows: u32,
     pub(super) local: Vec<IpNet>,
     pub(super) tune_wifi: bool,
-    pub(super) control: PathBuf,
+    pub(super) daemon: daemon::Settings,
     pub(super) policy: Policy,
 }
 
 impl GatewayArgs {
     /// Reads the config file, and lets the flags win over it.
     pub(super) fn options(&self) -> anyhow::Result<Options> {
-        fn pick<T: Clone>(flag: Option<T>, file: &Option<Parsed<T>>) -> Option<T> {
-            flag.or_else(|| file.clone().map(|parsed| parsed.0))
-        }
         let config = self.daemon.config()?;
         let file = &config.gateway;
         let from_file = file
@@ -113,15 +109,16 @@ impl GatewayArgs {
         }
         Ok(Options {
             lan,
-            hook: pick(self.hook, &file.hook).unwrap_or_default(),
-            max_flows: pick(self.max_flows, &file.max_flows).map_or(DEFAULT_MAX_FLOWS, |max| max.0),
+            hook: Parsed::behind(self.hook, &file.hook).unwrap_or_default(),
+            max_flows: Parsed::behind(self.max_flows, &file.max_flows)
+                .map_or(DEFAULT_MAX_FLOWS, |max| max.0),
             local: file.local.iter().map(|Parsed(Prefix(net))| *net).collect(),
             tune_wifi: self.tune_wifi || file.tune_wifi,
-            control: self.daemon.control_path(&config, ROLE),
+            daemon: self.daemon.settings(&config, ROLE),
             policy: Policy {
-                down: pick(self.down, &file.down).unwrap_or_default(),
-                up: pick(self.up, &file.up).unwrap_or_default(),
-                shared: pick(self.shared, &file.shared),
+                down: Parsed::behind(self.down, &file.down).unwrap_or_default(),
+                up: Parsed::behind(self.up, &file.up).unwrap_or_default(),
+                shared: Parsed::behind(self.shared, &file.shared),
                 overhead: self.overhead.or(file.overhead).unwrap_or(0),
                 mark: !self.no_mark && file.mark.unwrap_or(true),
                 rules: file.rules(),

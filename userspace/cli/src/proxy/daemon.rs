@@ -20,7 +20,7 @@ use super::report::Status;
 use super::worker::{Handle, MatchId, Worker};
 use super::{KeyFiles, Plan, Role};
 use crate::config::Config;
-use crate::control::{Control, Query};
+use crate::control::Query;
 use crate::daemon::DaemonArgs;
 use crate::output::printable;
 use crate::udp::{Backend, IoChoice, cannot_listen};
@@ -111,18 +111,21 @@ impl<R: Role> Wanted<R> {
 pub(crate) fn run<R: Role>(args: &ProxyArgs<R>) -> anyhow::Result<()> {
     let signals = args.daemon.start()?;
     let config = args.daemon.config()?;
-    let control_path = args.daemon.control_path(&config, R::NAME);
+    let settings = args.daemon.settings(&config, R::NAME);
     let wanted = Wanted::new(&args.options, config)?;
+    if args.daemon.check {
+        wanted.workers()?;
+        wanted.keys.warn_of_readable();
+        return args.daemon.pass_check();
+    }
     // A taken port is the clearest sign of a second daemon, so it is reported first.
     for plan in &wanted.plans {
         UdpSocket::bind(plan.listen).map_err(|error| cannot_listen(plan.listen, &error))?;
     }
-    Control::check(&control_path)?;
+    let endpoints = settings.open()?;
     let (mut fleet, backend) = Fleet::start(&wanted)?;
     let (workers, summary) = (Arc::clone(&fleet.workers), backend.to_string());
-    let _control = Control::serve(&control_path, move |query| {
-        answer(&workers, &backend, query)
-    })?;
+    let service = endpoints.serve(move |query| answer(&workers, &backend, query))?;
     wanted.keys.warn_of_readable();
     info!(
         "{} is up: {}, on {}",
@@ -133,7 +136,10 @@ pub(crate) fn run<R: Role>(args: &ProxyArgs<R>) -> anyhow::Result<()> {
     loop {
         wait::readable([Some(signals.as_fd())], None)?;
         match signals.take() {
-            Some(Signal::Stop) => return fleet.stop(),
+            Some(Signal::Stop) => {
+                service.drain(&signals);
+                return fleet.stop();
+            }
             Some(Signal::Reload) => {
                 let wanted = args
                     .daemon

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
@@ -66,7 +66,7 @@ impl KeyFiles {
     /// Warns of each file that was read and that other users could read too.
     pub(crate) fn warn_of_readable(&self) {
         for path in self.0.keys() {
-            if fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o044 != 0) {
+            if fs::metadata(path).is_ok_and(|file| is_exposed(&file)) {
                 let shown = output::printable(&path.display().to_string());
                 tracing::warn!(
                     "the key file {shown} is readable by other users: run `chmod 600` on it"
@@ -74,4 +74,11 @@ impl KeyFiles {
             }
         }
     }
+}
+
+/// A group may read the file if that is our own way to it, as with a Kubernetes Secret.
+fn is_exposed(file: &fs::Metadata) -> bool {
+    let user = nix::unistd::geteuid();
+    let needs_group = !user.is_root() && user.as_raw() != file.uid();
+    file.mode() & if needs_group { 0o004 } else { 0o044 } != 0
 }

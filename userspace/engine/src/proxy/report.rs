@@ -42,12 +42,18 @@ pub struct Percentiles {
     pub p99: f64,
     /// The longest.
     pub max: f64,
+    /// The sum of them all, which gives the mean between two reports.
+    pub total: f64,
 }
 
 impl Percentiles {
     pub(super) fn of_micros(histogram: &Histogram<u64>) -> Self {
         let at = |quantile| millis(Duration::from_micros(histogram.value_at_quantile(quantile)));
+        let parts = histogram.iter_recorded().map(|part| {
+            histogram.median_equivalent(part.value_iterated_to()) * part.count_at_value()
+        });
         Self {
+            total: millis(Duration::from_micros(parts.sum())),
             p50: at(0.5),
             p90: at(0.9),
             p99: at(0.99),

@@ -1,0 +1,79 @@
+//! The example config files, and `--check`.
+
+use std::fs;
+
+use fairlag_test_support::*;
+
+use crate::scene::*;
+
+/// The text as Windows programs save it.
+fn saved_on_windows(text: &str) -> [Vec<u8>; 3] {
+    let text = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    [
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        text.into_bytes(),
+    ]
+}
+
+#[test]
+fn each_example_is_valid_with_its_commented_keys_too() -> Result<()> {
+    let host = lone_host()?;
+    for (role, _) in ROLES {
+        let example = fs::read_to_string(deployed(&format!("config/{role}.toml")))?;
+        let example = example.replace("/etc/fairlag/", "/run/");
+        let complete = example.replace("\n# ", "\n## ").replace("\n#", "\n");
+        let texts = [example.into_bytes()]
+            .into_iter()
+            .chain(saved_on_windows(&complete));
+        for text in texts {
+            fs::write(host.scratch("file"), text)?;
+            let check = unprivileged(&format!("{role} --config /dev/shm/file --check"));
+            assert_eq!(
+                host.spawn(check)?.finish(PATIENCE)?,
+                "/dev/shm/file is valid\n"
+            );
+        }
+    }
+    assert!(host.run("ls /run/fairlag").is_err());
+    Ok(())
+}
+
+#[test]
+fn check_passes_beside_a_running_daemon_and_finds_what_a_start_would() -> Result<()> {
+    let host = lone_host()?;
+    let _running = launch(&host, fairlag(SERVER_PROXY), "server-proxy")?;
+    let check = |flags: &str| fairlag(&format!("{SERVER_PROXY} --check {flags}"));
+    host.spawn(check(""))?.finish(PATIENCE)?;
+    fs::write(host.scratch("file"), "[server-proxy]\nmax_wait = '1s'")?;
+    for (flags, code, cause) in [
+        (
+            "--config /dev/shm/file",
+            1,
+            "line 2: unknown field `max_wait`: did you mean `max-wait`?",
+        ),
+        ("--workers 0", 2, "--workers"),
+        ("--metrics 9464", 2, "127.0.0.1:9464"),
+        ("--control-group no-such-group", 2, "no such group"),
+    ] {
+        let message = refusal(&host, check(flags), code)?;
+        assert!(message.contains(cause), "{message}");
+    }
+    host.run(&format!("truncate --size 10 {KEY}"))?;
+    assert!(refusal(&host, check(""), 1)?.contains("too short"));
+    Ok(())
+}
+
+#[test]
+fn a_key_saved_on_windows_is_the_same_key() -> Result<()> {
+    let host = lone_host()?;
+    let _server = start(&host, SERVER_PROXY)?;
+    for bytes in saved_on_windows(&host.run(&format!("cat {KEY}"))?) {
+        fs::write(host.scratch("key"), bytes)?;
+        let edge = start(&host, &PLAYER_PROXY.replace(KEY, "/dev/shm/key"))?;
+        wait_until("the link is up", PATIENCE, || {
+            Ok(edge.json("status")?["daemons"][0]["matches"][0]["links"] == 1)
+        })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,26 @@
+//! What a role's status says of its readiness, and of the players that a drain waits for.
+
+use serde_json::Value;
+
+use crate::control::{items, total};
+
+/// Why the daemon cannot do its job just now. One missing interface or one dead game is no such
+/// reason, or it would take the others out of service.
+pub(super) fn obstacle(status: &Value) -> Option<&'static str> {
+    match status["role"].as_str()? {
+        "gateway" => {
+            let mut interfaces = items(&status["interfaces"]).iter();
+            (!interfaces.any(|it| it["state"] == "attached")).then_some("no interface is attached")
+        }
+        "player-proxy" => {
+            (total(&status["matches"], "/links") == 0.0).then_some("no server proxy answers")
+        }
+        _ => None,
+    }
+}
+
+/// A count that grows while players send, or `None` if there are none.
+pub(super) fn received_from_players(status: &Value) -> Option<f64> {
+    let matches = &status["matches"];
+    (total(matches, "/players") > 0.0).then(|| total(matches, "/actions"))
+}

@@ -1,0 +1,158 @@
+//! Every metric, and its place in a daemon's status. A role has those whose place it fills.
+
+use serde_json::Value;
+
+use self::Source::{Counts, Derived, Fields, Number};
+use crate::control::{items, number};
+
+/// Items of one list that get series: four times the matches that a large host serves.
+const MAX_ITEMS: usize = 1024;
+
+type Label = (&'static str, String);
+pub(super) type Labels = Vec<Label>;
+
+/// Like parts of a status, told apart by labels, and the metrics of each.
+pub(super) struct Subject {
+    pub(super) parts: fn(&Value) -> Vec<(Labels, &Value)>,
+    pub(super) metrics: &'static [Metric],
+}
+
+/// A counter if its name ends in `_total`, else a gauge.
+pub(super) struct Metric {
+    pub(super) name: &'static str,
+    pub(super) help: &'static str,
+    source: Source,
+}
+
+enum Source {
+    /// The number at a JSON pointer.
+    Number(&'static str),
+    /// A label, and a pointer for each of its values.
+    Fields(&'static str, &'static [(&'static str, &'static str)]),
+    /// A label, and the key of an object that has a count for each of its values.
+    Counts(&'static str, &'static str),
+    Derived(fn(&Value) -> Option<f64>),
+}
+
+const fn metric(name: &'static str, source: Source, help: &'static str) -> Metric {
+    Metric { name, help, source }
+}
+
+impl Metric {
+    /// The metric's values in one part, each with the label that it adds.
+    pub(super) fn read(&self, part: &Value) -> Vec<(Option<Label>, f64)> {
+        let labelled =
+            |label, name: &str, value: Option<f64>| Some((Some((label, name.to_owned())), value?));
+        match self.source {
+            Number(pointer) => Vec::from_iter(base_units(part, pointer).map(|it| (None, it))),
+            Derived(derive) => Vec::from_iter(derive(part).map(|it| (None, it))),
+            Fields(label, fields) => (fields.iter())
+                .filter_map(|(name, pointer)| labelled(label, name, base_units(part, pointer)))
+                .collect(),
+            Counts(label, key) => (part[key].as_object().into_iter().flatten())
+                .filter_map(|(name, count)| labelled(label, name, count.as_f64()))
+                .collect(),
+        }
+    }
+}
+
+/// A status has milliseconds and bits, and says so in its keys. Prometheus has seconds and bytes.
+fn base_units(part: &Value, pointer: &str) -> Option<f64> {
+    let value = number(part, pointer)?;
+    Some(match pointer {
+        _ if pointer.contains("_ms") => value / 1e3,
+        _ if pointer.contains("_bps") => value / 8.0,
+        _ => value,
+    })
+}
+
+/// `part`, with a label for each of the given keys.
+fn labelled<'a>(part: &'a Value, keys: &[(&'static str, &str)]) -> (Labels, &'a Value) {
+    let label = |&(label, key): &(_, &str)| (label, part[key].as_str().unwrap_or("").to_owned());
+    (keys.iter().map(label).collect(), part)
+}
+
+fn list<'a>(list: &'a Value, keys: &[(&'static str, &str)]) -> Vec<(Labels, &'a Value)> {
+    let listed = items(list).iter().take(MAX_ITEMS);
+    listed.map(|item| labelled(item, keys)).collect()
+}
+
+fn length(list: &Value) -> Option<f64> {
+    list.as_array().map(|list| list.len() as f64)
+}
+
+#[rustfmt::skip]
+pub(super) const SUBJECTS: &[Subject] = &[
+    Subject {
+        parts: |status| vec![labelled(status, &[("role", "role"), ("version", "version")])],
+        metrics: &[metric("build_info", Derived(|_| Some(1.0)), "The daemon's role and version.")],
+    },
+    Subject {
+        parts: |status| vec![labelled(status, &[])],
+        metrics: &[
+            metric("ready", Derived(|it| Some(it["not_ready"].is_null().into())),
+                "Whether /readyz succeeds."),
+            metric("uptime_seconds", Number("/uptime_s"), "Time since the daemon became ready."),
+            metric("evicted_clients_total", Number("/evicted_clients"),
+                "Slow control and HTTP clients that gave way to others."),
+            metric("xdp", Derived(|it| Some((it.get("io")? == "xdp").into())),
+                "Whether datagrams are carried by AF_XDP."),
+            metric("datagrams_total", Counts("kind", "datagrams"),
+                "Datagrams that were carried or lost."),
+            metric("matches", Derived(|it| length(&it["matches"])), "Matches being served."),
+        ],
+    },
+    Subject {
+        parts: |status| Vec::from_iter((status["role"] == "gateway").then(|| labelled(status, &[]))),
+        metrics: &[
+            metric("gateway_active_flows", Number("/flows/active"), "Flows that are sending."),
+            metric("gateway_table_flows", Number("/flows/in_table"), "Entries in the flow table."),
+            metric("gateway_max_flows", Number("/flows/max"), "The size of the flow table."),
+            metric("gateway_stations", Derived(|it| length(&it["stations"])),
+                "Wi-Fi stations whose rates are known."),
+            metric("gateway_events_total", Counts("event", "counters"),
+                "What was done to packets, and what a limit refused."),
+        ],
+    },
+    Subject {
+        parts: |status| match status["role"] == "gateway" {
+            true => list(&status["interfaces"], &[("interface", "name")]),
+            false => Vec::new(),
+        },
+        metrics: &[metric("gateway_attached",
+            Derived(|it| Some((it["state"] == "attached" || it["state"] == "covered").into())),
+            "Whether the interface's traffic is seen.")],
+    },
+    Subject {
+        parts: |status| ["down", "up", "shared"].map(|it| (vec![("link", it.into())], &status[it])).into(),
+        metrics: &[
+            metric("gateway_capacity_bytes_per_second", Number("/capacity_bps"),
+                "The link's rate, as given or as learned."),
+            metric("gateway_load_bytes_per_second",
+                Fields("traffic", &[("real-time", "/real_time_bps"), ("elastic", "/elastic_bps")]),
+                "What the link is carrying."),
+            metric("gateway_queue_seconds", Number("/queue_ms"), "The queue at the bottleneck."),
+            metric("gateway_limited_flows", Number("/limited_flows"), "Flows held to their share."),
+        ],
+    },
+    Subject {
+        parts: |status| list(&status["matches"], &[("match", "name"), ("listen", "listen")]),
+        metrics: &[
+            metric("match_players", Number("/players"), "Players in the match."),
+            metric("match_links", Number("/links"), "Links to other proxies that are up."),
+            metric("match_updates_total", Number("/updates"), "Datagrams from the game."),
+            metric("match_actions_total", Number("/actions"), "Datagrams from players."),
+            metric("match_rounds_total", Number("/rounds"), "Rounds inferred from the updates."),
+            metric("match_queued_bytes", Number("/queued_bytes"), "The actions being held."),
+            metric("match_held_seconds_total", Number("/hold_ms/total"),
+                "The sum of the times that actions were held."),
+            metric("match_hold_seconds",
+                Fields("percentile", &[("50", "/hold_ms/p50"), ("90", "/hold_ms/p90"),
+                    ("99", "/hold_ms/p99"), ("100", "/hold_ms/max")]),
+                "How long actions were held, since the match began."),
+            metric("match_rtt_seconds", Number("/rtt_ms"), "The round trip to the server proxy."),
+            metric("match_events_total", Counts("event", "events"),
+                "What was refused, dropped or corrected."),
+        ],
+    },
+];

@@ -1,0 +1,101 @@
+//! What every daemon has, whatever its role: shared flags, logging, signals, the control socket,
+//! metrics and probes. All but the first three rest on the role's answers to queries, and so
+//! cost its packet path nothing.
+
+mod clients;
+mod health;
+mod http;
+mod metrics;
+mod service;
+mod settings;
+mod socket;
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use fairlag_net::signals::Signals;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+pub(crate) use self::settings::{Group, MetricsAddress, Settings};
+use crate::config::{Config, Parsed};
+use crate::udp::Time;
+use crate::{control, output};
+
+/// The flags of every daemon.
+#[derive(Clone, clap::Args)]
+#[command(next_help_heading = "Daemon")]
+pub(crate) struct DaemonArgs {
+    /// TOML config file; flags win over it, and SIGHUP reads it again
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Check the flags and the files that they name, and start nothing
+    #[arg(long)]
+    pub(crate) check: bool,
+    /// Unix socket for the inspecting commands [default: /run/fairlag/ROLE.sock]
+    #[arg(long, value_name = "PATH")]
+    control: Option<PathBuf>,
+    /// Let this group use the control socket, besides root and the daemon's own user
+    #[arg(long, value_name = "GROUP")]
+    control_group: Option<Group>,
+    /// Serve /metrics, /healthz and /readyz over HTTP, such as on 127.0.0.1:9464
+    #[arg(long, value_name = "ADDR")]
+    metrics: Option<MetricsAddress>,
+    /// After SIGTERM, serve on until the players have left, for this long at most [default: 0s]
+    #[arg(long, value_name = "TIME")]
+    drain: Option<Time>,
+    /// Log diagnostics too, those of the kernel programs included
+    #[arg(long, short)]
+    pub(crate) verbose: bool,
+}
+
+impl DaemonArgs {
+    /// Starts logging and takes over the signals. Call it before starting any thread.
+    pub(crate) fn start(&self) -> anyhow::Result<Signals> {
+        let ours = if self.verbose {
+            Level::DEBUG
+        } else {
+            Level::INFO
+        };
+        let filter = Targets::new()
+            .with_default(Level::ERROR)
+            .with_target("fairlag", ours);
+        // A closed stderr must not end a daemon, and reporting that failure would.
+        let lines = tracing_subscriber::fmt::layer()
+            .with_writer(io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
+        tracing_subscriber::registry()
+            .with(lines)
+            .with(filter)
+            .init();
+        Signals::install().context("cannot take over signals")
+    }
+
+    /// Reads the config file, if one was named.
+    pub(crate) fn config(&self) -> anyhow::Result<Config> {
+        Config::load(self.config.as_deref())
+    }
+
+    /// What the flags, or else the file, say to a daemon of this role.
+    pub(crate) fn settings(&self, config: &Config, role: &str) -> Settings {
+        let control = self.control.clone().or_else(|| config.control.clone());
+        Settings {
+            control: control.unwrap_or_else(|| control::default_path(role)),
+            group: Parsed::behind(self.control_group, &config.control_group),
+            metrics: Parsed::behind(self.metrics, &config.metrics),
+            drain: Parsed::behind(self.drain, &config.drain).map_or(Duration::ZERO, |time| time.0),
+        }
+    }
+
+    /// Ends a `--check` that found nothing wrong.
+    pub(crate) fn pass_check(&self) -> anyhow::Result<()> {
+        Ok(output::line(&match &self.config {
+            Some(path) => format!("{} is valid", path.display()),
+            None => "the flags are valid".to_owned(),
+        })?)
+    }
+}

@@ -1,0 +1,47 @@
+//! The settings that every daemon has. They are read once, at its start.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+/// Where a daemon answers, and how it ends.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Settings {
+    pub(super) control: PathBuf,
+    pub(super) group: Option<Group>,
+    pub(super) metrics: Option<MetricsAddress>,
+    pub(super) drain: Duration,
+}
+
+/// A group of users, given by its name or its number.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Group(pub(super) u32);
+
+impl FromStr for Group {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let named = nix::unistd::Group::from_name(text).ok().flatten();
+        let id = named.map(|group| group.gid.as_raw()).or(text.parse().ok());
+        // To chown, the last number means "as it was".
+        id.filter(|id| *id != u32::MAX)
+            .map(Self)
+            .ok_or("there is no such group: make it with `groupadd --system`")
+    }
+}
+
+/// Where HTTP is served.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct MetricsAddress(pub(super) SocketAddr);
+
+impl FromStr for MetricsAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let address = text.trim().replace("localhost:", "127.0.0.1:").parse();
+        address.map(Self).map_err(|_| {
+            "give an IP address and a port: 127.0.0.1:9464 for this host alone, [::]:9464 for all"
+        })
+    }
+}

@@ -1,0 +1,113 @@
+//! The doctor's guesses for each interface: which side it faces, and how fairlag would use it.
+
+use std::net::IpAddr;
+
+use fairlag_net::survey::Link;
+use serde::Serialize;
+
+use super::host::Host;
+
+/// Drivers with native XDP in Linux 5.15, for kernels that cannot be asked.
+const XDP_DRIVERS: [&str; 21] = [
+    "bnxt_en",
+    "cpsw",
+    "ena",
+    "fsl_dpaa2_eth",
+    "fsl_enetc",
+    "hv_netvsc",
+    "i40e",
+    "ice",
+    "igb",
+    "igc",
+    "ixgbe",
+    "ixgbevf",
+    "mlx4_core",
+    "mlx5_core",
+    "mvneta",
+    "mvpp2",
+    "nfp",
+    "qede",
+    "sfc",
+    "veth",
+    "virtio_net",
+];
+
+/// The largest MTU whose frames fit one page, with XDP's own needs.
+const MAX_XDP_MTU: u32 = 3498;
+
+/// Bridges of containers and virtual machines, which have private addresses but are no home.
+const NOT_HOMES: [&str; 6] = ["docker", "virbr", "cni", "lxcbr", "lxdbr", "podman"];
+
+pub(super) const LAN: Option<&str> = Some("LAN");
+pub(super) const WAN: Option<&str> = Some("WAN");
+
+#[derive(Serialize)]
+pub(super) struct Port<'a> {
+    pub(super) name: &'a str,
+    pub(super) kind: Option<&'a str>,
+    pub(super) side: Option<&'static str>,
+    /// What `--hook auto` would choose: `xdp` or `tc`.
+    pub(super) hook: &'static str,
+    /// Why it is not XDP, or what is in doubt.
+    pub(super) note: Option<&'static str>,
+    /// What `--io auto` would choose: `xdp` or `socket`.
+    pub(super) io: &'static str,
+    #[serde(skip)]
+    pub(super) link: &'a Link,
+}
+
+pub(super) fn is_ours(program: &str) -> bool {
+    program.starts_with("fairlag")
+}
+
+/// With no `lan` given, it is guessed.
+pub(super) fn plan<'a>(links: &'a [Link], lan: &[String], host: &Host) -> Vec<Port<'a>> {
+    let port = |link: &'a Link| {
+        let (xdp, note) = takes_xdp(link);
+        Port {
+            name: &link.name,
+            kind: Some(link.kind.as_str()).filter(|kind| !kind.is_empty()),
+            side: match link {
+                _ if lan.contains(&link.name) => LAN,
+                _ if link.has_default_route => WAN,
+                _ if lan.is_empty() && looks_like_a_home(link) => LAN,
+                _ => None,
+            },
+            hook: if xdp { "xdp" } else { "tc" },
+            io: if xdp && host.has_af_xdp {
+                "xdp"
+            } else {
+                "socket"
+            },
+            note,
+            link,
+        }
+    };
+    links.iter().map(port).collect()
+}
+
+fn looks_like_a_home(link: &Link) -> bool {
+    let private = |address: &IpAddr| match address {
+        IpAddr::V4(address) => address.is_private(),
+        IpAddr::V6(address) => address.is_unique_local(),
+    };
+    link.is_up
+        && link.is_ethernet
+        && link.master.is_none()
+        && link.addresses.iter().any(private)
+        && !NOT_HOMES.iter().any(|name| link.name.starts_with(name))
+}
+
+fn takes_xdp(link: &Link) -> (bool, Option<&'static str>) {
+    let listed = XDP_DRIVERS.contains(&link.kind.as_str());
+    match (link.xdp_program.as_deref(), link.native_xdp) {
+        _ if !link.is_ethernet => (false, Some("no Ethernet headers")),
+        (Some(program), _) if is_ours(program) => (true, Some("fairlag is attached")),
+        (Some(_), _) => (false, Some("has another XDP program")),
+        (_, Some(false)) => (false, Some("no native XDP")),
+        (_, None) if !listed => (false, Some("probably no native XDP")),
+        _ if link.mtu > MAX_XDP_MTU => (false, Some("probably too large an MTU")),
+        (_, None) => (true, Some("probably")),
+        (_, Some(true)) => (true, None),
+    }
+}

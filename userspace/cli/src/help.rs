@@ -1,0 +1,69 @@
+//! The examples at the end of each command's help.
+
+use clap::Command;
+
+/// Each stands in the help of the command that it runs.
+#[rustfmt::skip]
+const EXAMPLES: &[(&str, &str)] = &[
+    ("Find the link's rates", "gateway --lan br-lan"),
+    ("Be told them", "gateway --lan br-lan --down 100mbit --up 20mbit"),
+    ("Check a file, and start nothing", "gateway --config /etc/fairlag/gateway.toml --check"),
+    ("Stand in front of a game on this host",
+        "server-proxy --listen 0.0.0.0:7000 --game 127.0.0.1:27960 --key-file my.key"),
+    ("Serve the matches of a file, with metrics",
+        "server-proxy --config matches.toml --metrics 127.0.0.1:9464"),
+    ("Take players' calls on the game's usual port",
+        "player-proxy --listen 0.0.0.0:27960 --upstream 192.0.2.1:7000 --key-file my.key"),
+    ("Make a key, to be copied to every proxy", "keygen my.key"),
+    ("List the players of one daemon", "players --control /run/fairlag/server-proxy.sock"),
+    ("Show every daemon on this host", "status"),
+    ("The same for a script", "status --json"),
+    ("List the flows, fastest first", "flows"),
+    ("Watch every daemon on this host; Tab shows the next, and q quits", "top"),
+    ("Apply a changed file, with no break in the traffic", "reload"),
+    ("Check this host, and guess its LAN", "doctor"),
+    ("Check it for a gateway on these interfaces", "doctor --lan br-lan br-guest"),
+    ("See which flows count as games", "analyze evening.pcapng"),
+    ("Compare a home with and without the gateway", "lab home"),
+    ("Print the script for bash", "completions bash"),
+    ("Install the pages", "man /usr/local/share/man/man1"),
+];
+
+const FIRST_STEPS: &str = "\
+Examples:
+  sudo fairlag doctor
+  sudo fairlag gateway --lan br-lan
+  sudo fairlag top
+
+`fairlag COMMAND --help` has more. The exit status is 1 for a failure, and 2 for
+wrong usage.";
+
+pub(crate) fn with_examples(command: Command) -> Command {
+    command.after_help(FIRST_STEPS).mut_subcommands(|command| {
+        let own = EXAMPLES
+            .iter()
+            .filter(|(_, line)| line.split(' ').next() == Some(command.get_name()));
+        let texts =
+            Vec::from_iter(own.map(|(purpose, line)| format!("  # {purpose}\n  fairlag {line}")));
+        command.after_help(format!("Examples:\n{}", texts.join("\n\n")))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_examples_that_parse() {
+        let command = crate::command_line();
+        for name in command.get_subcommands().map(Command::get_name) {
+            let lines = EXAMPLES.iter().map(|(_, line)| line.split(' '));
+            let own = Vec::from_iter(lines.filter(|words| words.clone().next() == Some(name)));
+            assert!(!own.is_empty(), "{name} has no example");
+            for words in own {
+                let words = std::iter::once("fairlag").chain(words);
+                command.clone().try_get_matches_from(words).unwrap();
+            }
+        }
+    }
+}

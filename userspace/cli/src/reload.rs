@@ -1,0 +1,36 @@
+//! `fairlag reload`: SIGHUP for daemons that are known by their sockets. It also serves in a
+//! container, which has no `kill`. The kernel decides who may send it.
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::sys::signal::{Signal, kill};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::unistd::Pid;
+
+use crate::inspect::Daemons;
+use crate::output;
+
+pub(crate) fn run(daemons: &Daemons) -> anyhow::Result<()> {
+    for path in daemons.each(|path| hang_up(path).map(|()| path.to_owned()))? {
+        let path = path.display();
+        output::line(&format!("told {path} to reload: its log has the outcome"))?;
+    }
+    Ok(())
+}
+
+fn hang_up(path: &Path) -> io::Result<()> {
+    let pid = getsockopt(&UnixStream::connect(path)?, PeerCredentials)?.pid();
+    // To `kill`, zero would mean our own process group.
+    if pid <= 0 {
+        return Err(io::Error::other(
+            "it runs in another PID namespace; run this there",
+        ));
+    }
+    kill(Pid::from_raw(pid), Signal::SIGHUP).map_err(|error| match error {
+        Errno::EPERM => io::Error::other("only root and its own user may reload it; use sudo"),
+        other => other.into(),
+    })
+}

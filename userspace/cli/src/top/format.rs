@@ -1,0 +1,83 @@
+//! Values as text for narrow columns.
+
+use fairlag_engine::Rate;
+use serde_json::Value;
+
+use crate::output::{millis, printable};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Unit {
+    Text,
+    Count,
+    BitsPerSecond,
+    Millis,
+}
+
+impl Unit {
+    /// A number with its unit.
+    pub(super) fn long(self, value: f64) -> String {
+        match self {
+            Self::BitsPerSecond => Rate::from_bits(value as u64).to_string(),
+            Self::Millis => millis(value),
+            Self::Text | Self::Count => short(value),
+        }
+    }
+
+    /// A cell of up to `width` characters.
+    pub(super) fn cell(self, value: &Value, width: usize) -> String {
+        match (value, value.as_f64()) {
+            (Value::String(text), _) => shorten(&printable(text), width),
+            (Value::Bool(flag), _) => if *flag { "yes" } else { "no" }.to_owned(),
+            (_, Some(number)) if self == Self::Millis && number < 999.95 => format!("{number:.1}"),
+            (_, Some(number)) => short(number),
+            _ => "-".to_owned(),
+        }
+    }
+}
+
+/// At most five characters, with k, M or G.
+fn short(value: f64) -> String {
+    let mut multiples = [(1e12, 'T'), (1e9, 'G'), (1e6, 'M'), (1e3, 'k')].into_iter();
+    match multiples.find(|(size, _)| value >= size * 0.9995) {
+        Some((size, letter)) if value / size < 99.95 => format!("{:.1}{letter}", value / size),
+        Some((size, letter)) => format!("{:.0}{letter}", value / size),
+        None => format!("{value:.0}"),
+    }
+}
+
+/// Cuts out the middle, since both the network and the port of an address matter.
+fn shorten(text: &str, width: usize) -> String {
+    let length = text.chars().count();
+    if length <= width {
+        return text.to_owned();
+    }
+    let head = text.chars().take(width.saturating_sub(1) / 2);
+    let tail = text.chars().skip(length - width / 2);
+    head.chain(['…']).chain(tail).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn cells_fit_and_stay_text() {
+        for (unit, value, cell) in [
+            (Unit::BitsPerSecond, json!(18_940_000), "18.9M"),
+            (Unit::BitsPerSecond, json!(999_700), "1.0M"),
+            (Unit::Count, json!(99_970), "100k"),
+            (Unit::Millis, json!(20.04), "20.0"),
+            (Unit::Millis, Value::Null, "-"),
+            (
+                Unit::Text,
+                json!("[2001:db8:1:100::2]:51000"),
+                "[2001…:51000",
+            ),
+            (Unit::Text, json!("\x1b[2J"), "\\u{1b}[2J"),
+        ] {
+            assert_eq!(unit.cell(&value, 12), cell);
+        }
+    }
+}

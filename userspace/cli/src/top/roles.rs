@@ -1,0 +1,185 @@
+//! What `top` shows of each role.
+
+use fairlag_engine::Rate;
+use serde_json::Value;
+
+use super::format::Unit::{self, BitsPerSecond, Count, Millis, Text};
+use super::sample::Sample;
+use crate::control::{Query, items, number, total};
+use crate::output::or_dash;
+
+pub(super) struct View {
+    /// The line under the title.
+    pub(super) summary: fn(&Value) -> String,
+    /// Load in the first row, and delay in the second.
+    pub(super) trends: [Trend; 4],
+    pub(super) rows: Rows,
+    /// Those that do not fit are left out, from the right.
+    pub(super) columns: &'static [Column],
+    /// The column that sorts at first.
+    pub(super) order: usize,
+}
+
+pub(super) enum Rows {
+    Asked(Query),
+}
+
+/// A value that is plotted over time.
+pub(super) struct Trend {
+    pub(super) title: &'static str,
+    pub(super) unit: Unit,
+    /// From a sample and the one before it.
+    pub(super) read: Reader,
+}
+
+type Reader = fn(&Sample, &Sample) -> Option<f64>;
+
+pub(super) struct Column {
+    pub(super) title: &'static str,
+    pub(super) pointer: &'static str,
+    pub(super) unit: Unit,
+    /// The least, with room for the title and its arrow.
+    pub(super) width: u16,
+}
+
+const fn trend(title: &'static str, unit: Unit, read: Reader) -> Trend {
+    Trend { title, unit, read }
+}
+
+const fn column(title: &'static str, pointer: &'static str, unit: Unit, width: u16) -> Column {
+    Column {
+        title,
+        pointer,
+        unit,
+        width,
+    }
+}
+
+/// An IPv4 address and a port.
+pub(super) const ADDRESS: u16 = 21;
+
+pub(super) fn view(status: &Value) -> Option<&'static View> {
+    match status["role"].as_str()? {
+        "gateway" => Some(&GATEWAY),
+        "server-proxy" => Some(&SERVER_PROXY),
+        "player-proxy" => Some(&PLAYER_PROXY),
+        _ => None,
+    }
+}
+
+static GATEWAY: View = View {
+    summary: |status| {
+        let capacity =
+            |link: &str| or_dash(status[link]["capacity_bps"].as_u64().map(Rate::from_bits));
+        let interfaces = items(&status["interfaces"]).iter().map(|it| {
+            let state = it["hook"].as_str().or(it["state"].as_str());
+            format!("{}: {}", or_dash(it["name"].as_str()), or_dash(state))
+        });
+        format!(
+            "capacity {} down, {} up; {} active flows; {}",
+            capacity("down"),
+            capacity("up"),
+            status["flows"]["active"],
+            Vec::from_iter(interfaces).join(", ")
+        )
+    },
+    trends: [
+        trend("Download", BitsPerSecond, |now, _| {
+            load(&now.status["down"])
+        }),
+        trend("Upload", BitsPerSecond, |now, _| load(&now.status["up"])),
+        trend("Queue down", Millis, |now, _| {
+            number(&now.status, "/down/queue_ms")
+        }),
+        trend("Queue up", Millis, |now, _| {
+            number(&now.status, "/up/queue_ms")
+        }),
+    ],
+    rows: Rows::Asked(Query::Flows),
+    columns: &[
+        column("CLIENT", "/client", Text, ADDRESS),
+        column("SERVER", "/server", Text, ADDRESS),
+        column("CLASS", "/class", Text, 8),
+        column("DOWN", "/down/rate_bps", BitsPerSecond, 7),
+        column("UP", "/up/rate_bps", BitsPerSecond, 7),
+        column("RTT ms", "/rtt_ms", Millis, 8),
+        column("PROTO", "/proto", Text, 6),
+        column("JITTER ms", "/down/jitter_ms", Millis, 10),
+        column("WINDOW", "/down/window_bytes", Count, 7),
+        column("DEVICE", "/mac", Text, 17),
+    ],
+    order: 3,
+};
+
+fn load(link: &Value) -> Option<f64> {
+    Some(number(link, "/real_time_bps")? + number(link, "/elastic_bps")?)
+}
+
+static SERVER_PROXY: View = View {
+    summary: proxy_summary,
+    trends: [
+        ACTIONS,
+        UPDATES,
+        trend("Mean hold", Millis, |now, before| {
+            let held = now.growth(before, |it| total(&it["matches"], "/hold_ms/total"))?;
+            Some(held / now.growth(before, actions)?)
+        }),
+        trend("Longest RTT", Millis, |now, _| now.most("/rtt_ms")),
+    ],
+    rows: Rows::Asked(Query::Players),
+    columns: &[
+        column("MATCH", "/match", Text, 15),
+        column("PLAYER", "/address", Text, ADDRESS),
+        column("STATE", "/state", Text, 7),
+        column("RTT ms", "/rtt_ms", Millis, 7),
+        column("WAIT ms", "/wait_ms", Millis, 8),
+        column("ACTIONS", "/actions", Count, 8),
+        column("LATE", "/late", Count, 5),
+        column("UPDATES", "/updates", Count, 8),
+        column("VIA", "/via", Text, ADDRESS),
+    ],
+    order: 3,
+};
+
+static PLAYER_PROXY: View = View {
+    summary: proxy_summary,
+    trends: [
+        ACTIONS,
+        UPDATES,
+        trend("Upstream RTT", Millis, |now, _| {
+            now.most_of_matches("/rtt_ms")
+        }),
+        trend("Players", Count, |now, _| Some(now.rows.len() as f64)),
+    ],
+    rows: Rows::Asked(Query::Players),
+    columns: &[
+        column("MATCH", "/match", Text, ADDRESS),
+        column("PLAYER", "/address", Text, ADDRESS),
+        column("STATE", "/state", Text, 7),
+        column("RTT ms", "/rtt_ms", Millis, 7),
+        column("ACTIONS", "/actions", Count, 8),
+        column("UPDATES", "/updates", Count, 8),
+        column("SOURCE", "/source", Text, ADDRESS),
+    ],
+    order: 4,
+};
+
+const ACTIONS: Trend = trend("Actions/s", Count, |now, before| now.rate(before, actions));
+const UPDATES: Trend = trend("Updates/s", Count, |now, before| {
+    now.rate(before, |status| total(&status["matches"], "/updates"))
+});
+
+fn actions(status: &Value) -> f64 {
+    total(&status["matches"], "/actions")
+}
+
+fn proxy_summary(status: &Value) -> String {
+    let matches = &status["matches"];
+    format!(
+        "matches: {}, players: {}, links: {}, io: {}",
+        items(matches).len(),
+        total(matches, "/players"),
+        total(matches, "/links"),
+        or_dash(status["io"].as_str())
+    )
+}

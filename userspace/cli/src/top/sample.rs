@@ -1,0 +1,66 @@
+//! What one daemon said at one moment.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use serde_json::Value;
+
+use super::roles::{self, Rows, View};
+use crate::control::{self, Query, items, number};
+
+pub(super) struct Sample {
+    pub(super) path: PathBuf,
+    pub(super) view: &'static View,
+    pub(super) time: Instant,
+    pub(super) status: Value,
+    /// Its flows, players or links.
+    pub(super) rows: Vec<Value>,
+}
+
+impl Sample {
+    pub(super) fn take(path: &Path) -> io::Result<Self> {
+        let (status, time) = (control::ask(path, Query::Status)?, Instant::now());
+        let unknown = || io::Error::other("this fairlag does not know its role");
+        let view = roles::view(&status).ok_or_else(unknown)?;
+        let rows = match view.rows {
+            Rows::Asked(query) => match control::ask(path, query)? {
+                Value::Array(rows) => rows,
+                _ => Vec::new(),
+            },
+        };
+        Ok(Self {
+            path: path.to_owned(),
+            view,
+            time,
+            status,
+            rows,
+        })
+    }
+
+    /// How much a count of the status has grown since `before`. A restart leaves a gap.
+    pub(super) fn growth(&self, before: &Self, count: impl Fn(&Value) -> f64) -> Option<f64> {
+        Some(count(&self.status) - count(&before.status)).filter(|growth| *growth >= 0.0)
+    }
+
+    /// The same for each second.
+    pub(super) fn rate(&self, before: &Self, count: impl Fn(&Value) -> f64) -> Option<f64> {
+        Some(self.growth(before, count)? / (self.time - before.time).as_secs_f64())
+    }
+
+    /// The largest number at a JSON pointer in the rows.
+    pub(super) fn most(&self, pointer: &str) -> Option<f64> {
+        most(&self.rows, pointer)
+    }
+
+    /// The same in the matches.
+    pub(super) fn most_of_matches(&self, pointer: &str) -> Option<f64> {
+        most(items(&self.status["matches"]), pointer)
+    }
+}
+
+fn most(list: &[Value], pointer: &str) -> Option<f64> {
+    list.iter()
+        .filter_map(|item| number(item, pointer))
+        .reduce(f64::max)
+}

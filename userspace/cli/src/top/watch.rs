@@ -1,0 +1,140 @@
+//! The state of `top`: each daemon's history, and what the user has chosen to see.
+
+use std::cmp::Ordering;
+use std::collections::VecDeque;
+use std::{mem, ptr};
+
+use ratatui::termion::event::Key;
+use serde_json::Value;
+
+use super::format::Unit;
+use super::sample::Sample;
+
+/// Bars kept for each trend: half the width of a very wide terminal.
+const HISTORY: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Watch {
+    /// At least one, from the first update on.
+    pub(super) pages: Vec<Page>,
+    pub(super) shown: usize,
+    /// Why the pages are out of date.
+    pub(super) failure: Option<String>,
+}
+
+/// One daemon.
+pub(super) struct Page {
+    pub(super) latest: Sample,
+    /// For each trend, newest first.
+    pub(super) history: [VecDeque<Option<f64>>; 4],
+    pub(super) order: usize,
+    pub(super) descending: bool,
+    pub(super) scroll: usize,
+    /// The rows and columns that fitted on the screen last time.
+    pub(super) room: (usize, usize),
+}
+
+impl Watch {
+    pub(super) fn update(&mut self, samples: anyhow::Result<Vec<Sample>>) {
+        self.failure = samples.as_ref().err().map(|error| format!("{error:#}"));
+        let Ok(samples) = samples else { return };
+        let shown = self.pages.get(self.shown).map(|it| it.latest.path.clone());
+        let mut old = mem::take(&mut self.pages);
+        for sample in samples {
+            let same = |page: &Page| {
+                page.latest.path == sample.path && ptr::eq(page.latest.view, sample.view)
+            };
+            self.pages.push(match old.iter().position(same) {
+                Some(index) => old.swap_remove(index).followed_by(sample),
+                None => Page::new(sample),
+            });
+        }
+        let mut paths = self.pages.iter().map(|page| &page.latest.path);
+        self.shown = paths
+            .position(|path| Some(path) == shown.as_ref())
+            .unwrap_or(0);
+    }
+
+    pub(super) fn press(&mut self, key: Key) {
+        let pages = self.pages.len();
+        let page = &mut self.pages[self.shown];
+        let (rows, columns) = (page.room.0, page.room.1.max(1));
+        match key {
+            Key::Char('\t') => self.shown = (self.shown + 1) % pages,
+            Key::Right | Key::Char('s' | '>') => page.sort_by((page.order + 1) % columns),
+            Key::Left | Key::Char('<') => page.sort_by((page.order + columns - 1) % columns),
+            Key::Char('r') => {
+                page.descending ^= true;
+                page.sort();
+            }
+            Key::Down | Key::Char('j') => page.scroll += 1,
+            Key::Up | Key::Char('k') => page.scroll = page.scroll.saturating_sub(1),
+            Key::PageDown | Key::Char(' ') => page.scroll += rows,
+            Key::PageUp => page.scroll = page.scroll.saturating_sub(rows),
+            Key::Home => page.scroll = 0,
+            Key::End => page.scroll = page.latest.rows.len(),
+            _ => {}
+        }
+    }
+}
+
+impl Page {
+    fn new(latest: Sample) -> Self {
+        let mut page = Self {
+            history: Default::default(),
+            order: latest.view.order,
+            descending: true,
+            scroll: 0,
+            room: (0, 0),
+            latest,
+        };
+        page.record(None);
+        page
+    }
+
+    fn followed_by(mut self, sample: Sample) -> Self {
+        let before = mem::replace(&mut self.latest, sample);
+        self.record(Some(&before));
+        self
+    }
+
+    fn record(&mut self, before: Option<&Sample>) {
+        for (trend, history) in self.latest.view.trends.iter().zip(&mut self.history) {
+            let value = (trend.read)(&self.latest, before.unwrap_or(&self.latest));
+            history.push_front(value.filter(|value| value.is_finite()));
+            history.truncate(HISTORY);
+        }
+        self.sort();
+    }
+
+    /// Numbers start with the largest, and text with A.
+    fn sort_by(&mut self, column: usize) {
+        (self.order, self.scroll) = (column, 0);
+        self.descending = self.latest.view.columns[column].unit != Unit::Text;
+        self.sort();
+    }
+
+    /// Rows that tie are ordered by the first two columns, so that they keep their places.
+    fn sort(&mut self) {
+        let (columns, order, descending) = (self.latest.view.columns, self.order, self.descending);
+        self.latest.rows.sort_by(|a, b| {
+            let by = |column: usize| {
+                let pointer = columns[column].pointer;
+                compare(a.pointer(pointer), b.pointer(pointer))
+            };
+            let chosen = if descending {
+                by(order).reverse()
+            } else {
+                by(order)
+            };
+            chosen.then_with(|| by(0)).then_with(|| by(1))
+        });
+    }
+}
+
+fn compare(a: Option<&Value>, b: Option<&Value>) -> Ordering {
+    let number = |value: Option<&Value>| value.and_then(Value::as_f64).unwrap_or(f64::MIN);
+    (number(a).total_cmp(&number(b)))
+        .then_with(|| a.and_then(Value::as_str).cmp(&b.and_then(Value::as_str)))
+        .then_with(|| a.and_then(Value::as_bool).cmp(&b.and_then(Value::as_bool)))
+}
