@@ -3,6 +3,8 @@
 
 #![no_main]
 
+#[path = "../../userspace/net/src/io/xdp/checksum.rs"]
+mod checksum;
 #[expect(dead_code, reason = "the back end uses the rest")]
 #[path = "../../userspace/net/src/io/xdp/packet.rs"]
 mod packet;

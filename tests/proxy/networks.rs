@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use fairlag_test_support::{Host, Result, counter, fairlag, refusal};
+use fairlag_test_support::{Daemon, Host, Result, counter, fairlag, refusal};
 
-use crate::rig::{EDGE_PORT, GAME_PORT, Pair, Peer, Rig, TUNNEL_PORT, at, count};
+use crate::rig::{EDGE_PORT, GAME_PORT, Pair, Peer, Rig, TUNNEL_PORT, at, count, wait_for};
 
 on_both_back_ends!(
     every_pairing_of_ip_versions_works,
@@ -21,6 +21,16 @@ on_both_back_ends!(
 
 fn pattern(length: usize) -> Vec<u8> {
     (0..length).map(|index| (index % 251) as u8).collect()
+}
+
+/// Sockets send the first datagrams to each address, while its next hop is looked up.
+fn wait_until_sent_by(io: &str, server: &Daemon, echo: impl Fn() -> Result<()>) {
+    let sent = || count(server, &format!("/datagrams/{io}_sent"));
+    wait_for(&format!("{io} sends all of ten echoes"), || {
+        let before = sent()?;
+        (0..10).try_for_each(|_| echo())?;
+        Ok(sent()? >= before + 20)
+    });
 }
 
 fn every_pairing_of_ip_versions_works(io: &'static str) -> Result<()> {
@@ -51,7 +61,10 @@ fn every_pairing_of_ip_versions_works(io: &'static str) -> Result<()> {
                     .contains(&player.address().to_string())
             );
         }
-        assert!(count(&server, &format!("/datagrams/{io}_sent"))? >= 12);
+        let player = rig.player(0)?;
+        wait_until_sent_by(io, &server, || {
+            player.echo(rig.edge_address(0), &game, b"on").map(drop)
+        });
     }
     Ok(())
 }
@@ -158,10 +171,7 @@ fn next_hop_may_change_its_ethernet_address(io: &'static str) -> Result<()> {
         host.ip(&format!("link set {interface} address {mac}"))?;
         pair.echo_in_the_end(mac.as_bytes())?;
     }
-    let sent = format!("/datagrams/{io}_sent");
-    let before = count(&pair.server, &sent)?;
-    (0..10).try_for_each(|_| pair.echo(b"fast again"))?;
-    assert!(count(&pair.server, &sent)? >= before + 15);
+    wait_until_sent_by(io, &pair.server, || pair.echo(b"fast again"));
     Ok(())
 }
 

@@ -10,6 +10,7 @@ use crate::rig::{Duel, Pair, Rig, count, stage, status, wait_for, wait_for_count
 on_both_back_ends!(
     faster_reaction_wins_and_every_action_arrives_once,
     late_action_is_flagged_in_the_header_or_dropped,
+    actions_keep_their_order_as_a_crowd_starts_and_stops_playing,
     player_who_leaves_is_forgotten_and_comes_back_to_the_same_seat,
 );
 
@@ -134,6 +135,28 @@ fn late_action(io: &'static str, late: &str) -> Result<bool> {
     }
     assert_eq!(count(&duel.server, "/matches/0/events/late")?, 1);
     Ok(true)
+}
+
+/// A crowd's actions are read on the beat, and the same port is read at once again in a lobby.
+fn actions_keep_their_order_as_a_crowd_starts_and_stops_playing(io: &'static str) -> Result<()> {
+    let pair = Pair::new(io, "--busy-poll 1ms", "")?;
+    let entrance = pair.rig.edge_address(0);
+    let crowd: Vec<_> = (0..8).map(|_| pair.rig.player(0)).collect::<Result<_>>()?;
+    for player in &crowd {
+        player.echo(entrance, &pair.game, b"in play")?;
+    }
+    // More than is read in one turn, and for longer than an update is reacted to.
+    for burst in 0..12 {
+        let actions = (0..300_u16).map(|index| (300 * burst + index).to_be_bytes());
+        actions
+            .clone()
+            .for_each(|action| pair.player.send(&action, entrance));
+        actions
+            .into_iter()
+            .try_for_each(|action| pair.game.expect(&action).map(drop))?;
+        thread::sleep(Duration::from_millis(200));
+    }
+    pair.echo(b"in the lobby")
 }
 
 fn player_who_leaves_is_forgotten_and_comes_back_to_the_same_seat(io: &'static str) -> Result<()> {

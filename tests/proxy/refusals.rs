@@ -66,8 +66,9 @@ fn bad_input_gets_one_line_with_the_fix() -> Result<()> {
         (
             format!("{good} --config {misplaced}"),
             2,
-            "match a: `io`, `workers` and `match` belong under [server-proxy]",
+            "match a: `io`, `workers`, `busy-poll` and `match` belong under [server-proxy]",
         ),
+        (format!("{good} --busy-poll 1s"), 2, "at most 100ms"),
         (format!("{good} --workers 0"), 2, "from 1 to 64"),
         (
             format!("{good} --source 203.0.113.0/24"),

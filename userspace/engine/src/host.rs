@@ -2,6 +2,7 @@
 //! the time, and acts through a [`Host`]: real I/O in the daemons, a simulated network in tests.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use crate::{Event, Instant};
 
@@ -41,6 +42,14 @@ pub trait Host {
     fn close(&mut self, port: Port);
     /// Counts something out of the ordinary that concerns `peer`.
     fn note(&mut self, event: Event, peer: SocketAddr);
+    /// Says whether arrivals at a port may wait for the [next beat](Instant::next_beat), which
+    /// saves waking for each. They keep their times of arrival.
+    fn set_patient(&mut self, _port: Port, _patient: bool) {}
+    /// Books time for work that can wait, on a schedule that the thread's services share. Returns
+    /// when all that is booked will be done.
+    fn book(&mut self, _work: Duration, now: Instant) -> Instant {
+        now
+    }
 }
 
 /// A UDP service that one thread drives.

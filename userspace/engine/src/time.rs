@@ -3,6 +3,9 @@
 use std::ops::{Add, AddAssign, Sub};
 use std::time::Duration;
 
+/// Frequent timers fall on multiples of this, so that a thread wakes once for all of them.
+pub(crate) const BEAT: Duration = Duration::from_millis(2);
+
 /// A reading of a monotonic clock. Daemons use `CLOCK_MONOTONIC`, which the kernel programs
 /// read too. Arithmetic saturates, so no time taken from a packet can cause a panic.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -21,8 +24,19 @@ impl Instant {
     pub const fn as_nanos(self) -> u64 {
         self.0
     }
+
+    /// The last beat at or before this instant.
+    pub(crate) fn last_beat(self) -> Self {
+        Self(self.0 - self.0 % nanos(BEAT))
+    }
+
+    /// The first beat after this instant. Beats are 2 ms apart.
+    pub fn next_beat(self) -> Self {
+        self.last_beat() + BEAT
+    }
 }
 
+#[inline]
 fn nanos(duration: Duration) -> u64 {
     u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
 }
@@ -30,6 +44,7 @@ fn nanos(duration: Duration) -> u64 {
 impl Add<Duration> for Instant {
     type Output = Self;
 
+    #[inline]
     fn add(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(nanos(duration)))
     }
@@ -44,6 +59,7 @@ impl AddAssign<Duration> for Instant {
 impl Sub<Duration> for Instant {
     type Output = Self;
 
+    #[inline]
     fn sub(self, duration: Duration) -> Self {
         Self(self.0.saturating_sub(nanos(duration)))
     }
@@ -53,6 +69,7 @@ impl Sub for Instant {
     type Output = Duration;
 
     /// The time since `earlier`, or zero if that is later.
+    #[inline]
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }

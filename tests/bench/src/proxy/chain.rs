@@ -26,6 +26,8 @@ pub(super) enum Contender {
     Socket,
     /// fairlag with --io xdp
     Xdp,
+    /// The same with --busy-poll 20ms
+    XdpBusy,
 }
 
 impl fmt::Display for Contender {
@@ -119,7 +121,9 @@ impl<'a> Chain<'a> {
                         .forwarders
                         .push(Forwarder::start(host, (host.ipv4, PORT).into(), next)?)
                 }
-                Contender::Socket | Contender::Xdp => chain.daemons.push(chain.daemon(index)?),
+                Contender::Socket | Contender::Xdp | Contender::XdpBusy => {
+                    chain.daemons.push(chain.daemon(index)?)
+                }
             }
         }
         Ok(chain)
@@ -143,7 +147,12 @@ impl<'a> Chain<'a> {
             &config,
             (0..self.layout.matches).map(section).collect::<String>(),
         )?;
-        let (config, key, io) = (config.display(), self.key.display(), self.contender);
+        let (config, key) = (config.display(), self.key.display());
+        let io = match self.contender {
+            Contender::Socket => "socket",
+            Contender::XdpBusy => "xdp --busy-poll 20ms",
+            _ => "xdp",
+        };
         start(
             host,
             &format!("{role} --config {config} --key-file {key} --io {io} --workers 1 {flags}"),

@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 
 use anyhow::Result;
 use fairlag_engine::Path;
-use fairlag_net::io::{Batch, Io, Steering, Waker, XdpIo};
+use fairlag_net::io::{Batch, Io, Steering, Waker, XdpIo, tune_process};
 use fairlag_test_support::Host;
 use foldhash::HashMap;
 
@@ -22,6 +22,7 @@ pub(super) struct Forwarder {
 impl Forwarder {
     pub(super) fn start(host: &Host, listen: SocketAddr, upstream: SocketAddr) -> Result<Self> {
         host.enter(|| {
+            tune_process();
             let (_steering, mut ios) =
                 Steering::attach(&[listen.ip()], &[], 1, true).map_err(io::Error::other)?;
             let (io, (stop, stopped)) = (ios.remove(0), mpsc::channel());

@@ -7,6 +7,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use fairlag_net::io::Steering;
@@ -28,6 +29,9 @@ use crate::usage::Usage;
 
 /// Each worker has a socket on every queue, so their product must stay modest.
 const MAX_WORKERS: usize = 64;
+
+/// Under the time between an idle link's frames, which must not keep a core busy.
+const MAX_BUSY_POLL: Duration = Duration::from_millis(100);
 
 /// The arguments of either proxy.
 #[derive(clap::Args)]
@@ -52,6 +56,9 @@ impl<R: Role> Wanted<R> {
         let matches = section.take_matches();
         let whole = flags.clone().or(&section);
         let process = whole.process();
+        if process.busy_poll > Some(MAX_BUSY_POLL) {
+            return Err(Usage("--busy-poll must be at most 100ms".into()).into());
+        }
         let mut plans = Vec::new();
         if matches.is_empty() {
             plans.push(whole.plan(&mut keys)?);
@@ -63,7 +70,7 @@ impl<R: Role> Wanted<R> {
             );
             if own.process() != Process::default() || !own.take_matches().is_empty() {
                 let problem = format!(
-                    "{label}: `io`, `workers` and `match` belong under [{}]",
+                    "{label}: `io`, `workers`, `busy-poll` and `match` belong under [{}]",
                     R::NAME
                 );
                 return Err(Usage(problem).into());
@@ -205,7 +212,7 @@ impl<R: Role> Fleet<R> {
         let workers = ios
             .into_iter()
             .enumerate()
-            .map(|(number, io)| Handle::spawn(number, io));
+            .map(|(number, io)| Handle::spawn(number, io, wanted.process.busy_poll));
         let mut fleet = Self {
             workers: workers.collect::<io::Result<_>>()?,
             matches: HashMap::new(),
@@ -253,7 +260,7 @@ impl<R: Role> Fleet<R> {
             }
         }
         if wanted.process != self.process {
-            warn!("`io` and `workers` stay as they are until a restart");
+            warn!("`io`, `workers` and `busy-poll` stay as they are until a restart");
         }
         wanted.keys.warn_of_readable();
         let kept: HashSet<_> = wanted

@@ -5,6 +5,7 @@ mod options;
 mod player;
 pub(crate) mod report;
 mod server;
+mod spinner;
 mod worker;
 
 use std::io;

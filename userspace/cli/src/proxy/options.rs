@@ -12,6 +12,7 @@ use crate::usage::Usage;
 pub(crate) struct Process {
     pub(super) io: Option<IoChoice>,
     pub(super) workers: Option<u8>,
+    pub(super) busy_poll: Option<Duration>,
 }
 
 /// A role's options.
@@ -38,6 +39,10 @@ macro_rules! options {
             /// Threads to spread the matches over [default: one a match, up to one a core]
             #[arg(long, value_name = "N")]
             workers: u8,
+            /// Spin, not sleep, while datagrams come less than this far apart; at most 100ms [default: never]
+            #[arg(long, value_name = "TIME")]
+            #[serde(deserialize_with = "crate::udp::parsed")]
+            busy_poll: crate::udp::Time,
             /// Players in a match [default: 4096]
             #[arg(long, value_name = "N")]
             max_players: std::num::NonZeroU16,
@@ -72,7 +77,7 @@ macro_rules! options {
             }
 
             fn process(&self) -> super::options::Process {
-                super::options::Process { io: self.io, workers: self.workers }
+                super::options::Process { io: self.io, workers: self.workers, busy_poll: self.busy_poll.map(|time| time.0) }
             }
 
             fn take_matches(&mut self) -> Vec<Self> {

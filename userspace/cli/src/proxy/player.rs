@@ -61,12 +61,13 @@ impl Role for PlayerOptions {
 
     fn start(
         plan: &Plan<PlayerSettings>,
-        _: Port,
+        listen: Port,
         open: impl FnOnce(SocketAddr) -> io::Result<Port>,
     ) -> io::Result<PlayerProxy> {
         let (local, peer) = (unspecified(plan.remote.ip()), plan.remote);
         let port = open(SocketAddr::new(local, 0))?;
         Ok(PlayerProxy::new(
+            listen,
             Path { port, local, peer },
             plan.settings.clone(),
             random_seed()?,

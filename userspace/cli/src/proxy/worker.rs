@@ -15,12 +15,16 @@ use fairlag_net::io::{Batch, Counters, Io, Waker};
 use slab::Slab;
 
 use super::report::{MatchStatus, PlayerRow};
+use super::spinner::Spinner;
 use super::{Plan, Role};
 use crate::output::printable;
 use crate::udp::Advisor;
 
 /// How long a stopping worker lets the device send its last frames.
 const LINGER: Duration = Duration::from_millis(5);
+
+/// The clock is read once for so many datagrams, which take a few microseconds.
+const DATAGRAMS_PER_CLOCK: usize = 8;
 
 type Counts = [u64; Event::ALL.len()];
 type Job<R> = Box<dyn FnOnce(&mut Worker<R>) + Send>;
@@ -33,12 +37,16 @@ pub(super) struct Handle<R: Role> {
 
 impl<R: Role> Handle<R> {
     /// Starts a worker with no matches. It runs until the process ends.
-    pub(super) fn spawn(number: usize, io: Box<dyn Io>) -> io::Result<Self> {
+    pub(super) fn spawn(
+        number: usize,
+        io: Box<dyn Io>,
+        busy_poll: Option<Duration>,
+    ) -> io::Result<Self> {
         let ((jobs, inbox), waker) = (mpsc::channel::<Job<R>>(), io.waker());
         thread::Builder::new()
             .name(format!("worker-{number}"))
             .spawn(move || {
-                let mut worker = Worker::new(io);
+                let mut worker = Worker::new(io, Spinner::new(busy_poll));
                 // Better to end, and be restarted, than to keep ports that nobody serves.
                 let _fatal = ExitOnDrop;
                 loop {
@@ -104,6 +112,8 @@ struct Ports {
     owners: Vec<Option<usize>>,
     advisor: Advisor,
     now: Instant,
+    /// When the work that the matches have booked will be done.
+    booked: Instant,
 }
 
 impl Ports {
@@ -144,6 +154,15 @@ impl Host for MatchHost<'_> {
         self.0.io.close(port);
     }
 
+    fn set_patient(&mut self, port: Port, patient: bool) {
+        self.0.io.set_patient(port, patient);
+    }
+
+    fn book(&mut self, work: Duration, now: Instant) -> Instant {
+        self.0.booked = self.0.booked.max(now) + work;
+        self.0.booked
+    }
+
     fn note(&mut self, event: Event, peer: SocketAddr) {
         let Self(ports, ledger) = self;
         ledger.counts[event as usize] += 1;
@@ -161,39 +180,45 @@ pub(super) struct Worker<R: Role> {
     timers: BinaryHeap<Reverse<(Instant, usize)>>,
     to_poll: Vec<usize>,
     batch: Batch,
+    spinner: Spinner,
 }
 
 impl<R: Role> Worker<R> {
-    fn new(io: Box<dyn Io>) -> Self {
+    fn new(io: Box<dyn Io>, spinner: Spinner) -> Self {
         Self {
             ports: Ports {
                 io,
                 owners: Vec::new(),
                 advisor: Advisor::default(),
                 now: clock::now(),
+                booked: Instant::ZERO,
             },
             matches: Slab::new(),
             timers: BinaryHeap::new(),
             to_poll: Vec::new(),
             batch: Batch::default(),
+            spinner,
         }
     }
 
     /// Sleeps, until `latest` at most; then receives, does what is due, and sends.
     fn turn(&mut self, latest: Option<Instant>) -> io::Result<()> {
-        let due = if self.to_poll.is_empty() {
+        let due = if self.to_poll.is_empty() && !self.spinner.spins(self.ports.now) {
             self.next_timer()
         } else {
             Some(Instant::ZERO)
         };
         let deadline = due.into_iter().chain(latest).min();
         let settled = self.ports.io.receive(deadline, &mut self.batch)?;
-        for datagram in self.batch.iter() {
+        for (number, datagram) in self.batch.iter().enumerate() {
+            self.spinner.arrived(datagram.arrived);
+            if number % DATAGRAMS_PER_CLOCK == 0 {
+                self.ports.now = clock::now();
+            }
             let Some(&Some(index)) = self.ports.owners.get(datagram.path.port.0 as usize) else {
                 continue;
             };
-            let (served, now) = (&mut self.matches[index], clock::now());
-            self.ports.now = now;
+            let (served, now) = (&mut self.matches[index], self.ports.now);
             served.proxy.receive(
                 datagram,
                 now,

@@ -97,7 +97,12 @@ impl Stage {
             now: Instant::ZERO,
             wires: Wires::default(),
             server: ServerProxy::new(Port(SERVER.into()), server, [2; 32]),
-            edge: PlayerProxy::new(path(EDGE_UPSTREAM, ENEMY_LISTENER), edge, [3; 32]),
+            edge: PlayerProxy::new(
+                Port(EDGE.into()),
+                path(EDGE_UPSTREAM, ENEMY_LISTENER),
+                edge,
+                [3; 32],
+            ),
             dialer: Dialer::new(path(ENEMY_DIALER, SERVER), keys.clone(), [4; 32]),
             listener: Listener::new(keys, [5; 32]),
             masks: VecDeque::new(),

@@ -42,9 +42,13 @@ impl History {
     }
 
     fn index(&self, round: Round) -> Option<usize> {
-        self.0
-            .binary_search_by(|(sent, _)| sent.since(round).cmp(&0))
-            .ok()
+        // With a common tick, the player has been in every round since.
+        let since = self.0.back()?.0.since(round).cast_unsigned() as usize;
+        let guess = (self.0.len() - 1).checked_sub(since);
+        guess.filter(|guess| self.0[*guess].0 == round).or_else(|| {
+            let order = |(sent, _): &(Round, Instant)| sent.since(round).cmp(&0);
+            self.0.binary_search_by(order).ok()
+        })
     }
 
     /// Places `reactions`, keeping their moments within `possible`. Those to updates that were

@@ -17,6 +17,7 @@ mod place;
 mod player;
 mod queue;
 mod report;
+mod room;
 mod rounds;
 mod server;
 mod sources;

@@ -73,6 +73,16 @@ impl Place {
         common.unwrap_or_else(|| self.moment() < other.moment())
     }
 
+    /// This is faster than an action on `round` only if that action's moment is later than the result.
+    pub(super) fn moment_by(&self, round: Round) -> Instant {
+        match self.moments.iter().find(|(had, _)| had.since(round) <= 0) {
+            Some((had, moment)) if *had == round => *moment,
+            // It depends on which older update they share.
+            Some(_) => Instant::ZERO,
+            None => self.moment(),
+        }
+    }
+
     /// Whether a player who has come this far might still send something to go before `action`.
     pub(super) fn may_precede(&self, action: &Self) -> bool {
         self.key < action.key || (action.is_behind() && self.is_faster_than(action))

@@ -29,6 +29,9 @@ pub struct MatchReport {
     /// At a player proxy, the round trip to the server proxy.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rtt_ms: Option<f64>,
+    /// At a player proxy, the time between watermarks while the match is in play.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pace_ms: Option<f64>,
 }
 
 /// A summary of times, in milliseconds.

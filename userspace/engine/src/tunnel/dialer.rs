@@ -212,7 +212,7 @@ impl Dialer {
         };
         let proven = self.attempt.take_if(|attempt| {
             let session = attempt.confirming.as_ref().map(|it| &it.session);
-            session.is_some_and(|it| it.id == header.session && it.verifies(datagram.bytes))
+            session.is_some_and(|it| it.id == header.session && it.verifies(header, datagram.bytes))
         });
         if let Some(attempt) = proven
             && let Some(confirmed) = attempt.confirming

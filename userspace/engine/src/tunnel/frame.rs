@@ -3,7 +3,7 @@
 use zerocopy::big_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::key::{Key, KeyId, RingKey, TAG};
+use super::key::{KeyId, RingKey, TAG};
 use crate::Event;
 
 const MAGIC: [u8; 2] = *b"FL";
@@ -47,7 +47,7 @@ pub(super) struct Handshake {
 impl Handshake {
     pub(super) fn emit(&self, step: Step, key: &RingKey) -> Vec<u8> {
         let mut frame = [&preamble(step as u8), self.as_bytes()].concat();
-        seal(&mut frame, &key.handshake);
+        frame.extend(key.handshake.tag(&frame));
         frame
     }
 }
@@ -105,10 +105,4 @@ impl<'a> Frame<'a> {
 
 fn preamble(kind: u8) -> [u8; 4] {
     [MAGIC[0], MAGIC[1], VERSION, kind]
-}
-
-/// Appends the tag.
-pub(super) fn seal(frame: &mut Vec<u8>, key: &Key) {
-    let tag = key.tag(frame);
-    frame.extend_from_slice(&tag);
 }

@@ -1,6 +1,7 @@
 //! Shared keys, the text of a key file, and everything derived from a key. BLAKE3 does the work.
 
 use std::fmt;
+use std::sync::Arc;
 
 /// Bytes in a frame's authentication tag.
 pub(super) const TAG: usize = 16;
@@ -82,7 +83,7 @@ impl From<Key> for RingKey {
 
 /// The keys of a key file: at least one. All are accepted, and the first is preferred.
 #[derive(Clone, Debug)]
-pub struct Keyring(Vec<RingKey>);
+pub struct Keyring(Arc<[RingKey]>);
 
 /// Why a text is not a key file.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -130,7 +131,7 @@ impl Keyring {
         if keys.is_empty() {
             return Err(KeyFileError::Empty);
         }
-        Ok(Self(keys))
+        Ok(Self(keys.into()))
     }
 
     pub(super) fn find(&self, id: KeyId) -> Option<&RingKey> {
@@ -145,7 +146,7 @@ impl Keyring {
 
 impl From<Key> for Keyring {
     fn from(key: Key) -> Self {
-        Self(vec![key.into()])
+        Self([key.into()].into())
     }
 }
 

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use zerocopy::IntoBytes;
 
-use super::frame::{self, DATA_HEADER, DataHeader, Handshake, MAX_FRAME, SessionId};
-use super::key::{Key, KeyId, RingKey, TAG};
+use super::frame::{DATA_HEADER, DataHeader, Handshake, MAX_FRAME, SessionId};
+use super::key::{KeyId, RingKey, TAG};
 use super::records::{
     FRAGMENT, FRAGMENT_BIT, MAX_WHOLE, RECORD_HEADER, Reassembly, Record, Records,
 };
 use super::replay::ReplayWindow;
 use super::round_trip::RoundTrip;
+use super::tagger::Tagger;
 use crate::{Datagram, Event, Host, Instant, Path};
 
 /// A longer echo is of a clock reading that has wrapped or is from the future.
@@ -28,8 +29,8 @@ pub(super) enum Side {
 pub(super) struct Session {
     pub(super) id: SessionId,
     pub(super) key: KeyId,
-    sending: Key,
-    receiving: Key,
+    sending: Tagger,
+    receiving: Tagger,
     sent: u64,
     received: ReplayWindow,
 }
@@ -45,15 +46,15 @@ impl Session {
         Self {
             id: derive("fairlag 1 session").prefix(),
             key: key.id,
-            sending,
-            receiving,
+            sending: Tagger::new(&sending),
+            receiving: Tagger::new(&receiving),
             sent: 0,
             received: ReplayWindow::default(),
         }
     }
 
-    pub(super) fn verifies(&self, frame: &[u8]) -> bool {
-        self.receiving.verifies(frame)
+    pub(super) fn verifies(&self, header: &DataHeader, frame: &[u8]) -> bool {
+        self.receiving.verifies(header.counter.get(), frame)
     }
 }
 
@@ -143,7 +144,7 @@ impl Link {
             Some(previous) if previous.id == header.session => previous,
             _ => return Err(Event::UnknownSession),
         };
-        if !session.verifies(datagram.bytes) {
+        if !session.verifies(header, datagram.bytes) {
             return Err(Event::Forged);
         }
         let newest = session.received.is_newest(header.counter.get());
@@ -256,7 +257,9 @@ impl Link {
             echo: echo.into(),
         };
         header.emit(&mut self.frame);
-        frame::seal(&mut self.frame, &self.session.sending);
+        self.session
+            .sending
+            .seal(self.session.sent, &mut self.frame);
         host.send(&self.path, &self.frame);
         self.frame.truncate(DATA_HEADER);
         self.session.sent += 1;

@@ -45,7 +45,7 @@ pub(crate) struct Listener<T> {
     keys: Keyring,
     keys_changed: Instant,
     id: [u8; 16],
-    peers: Slab<Peer<T>>,
+    peers: Slab<Box<Peer<T>>>,
     sessions: HashMap<SessionId, usize>,
 }
 
@@ -169,13 +169,13 @@ impl<T: Default> Listener<T> {
                 index
             }
             None if full => return Err(Event::TooManyLinks),
-            None => self.peers.insert(Peer {
+            None => self.peers.insert(Box::new(Peer {
                 link: Link::new(datagram.path, session, arrived - ticket, arrived),
                 dialer,
                 ticket,
                 owed_an_answer: false,
                 state: T::default(),
-            }),
+            })),
         };
         self.sessions.insert(session_id, index);
         Ok(index)

@@ -12,6 +12,7 @@ mod listener;
 mod records;
 mod replay;
 mod round_trip;
+mod tagger;
 
 pub(crate) use dialer::{Dialer, Heard};
 pub use key::{Key, KeyFileError, Keyring, Seed};

@@ -2,6 +2,8 @@
 //! has an [`Io`] of its own, and owns the ports that it opens there.
 
 mod batch;
+mod clocks;
+mod horizon;
 mod mmsg;
 mod socket;
 mod xdp;
@@ -11,7 +13,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use fairlag_engine::{Instant, Path, Port, Seed};
-use nix::sys::eventfd::EventFd;
+use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 pub use self::batch::Batch;
@@ -25,6 +27,10 @@ pub trait Io: Send {
 
     /// Closes a port. Its number is not given out again before the next `receive`.
     fn close(&mut self, port: Port);
+
+    /// Arrivals at a patient port do not end a sleep. They are read when something else does, and
+    /// at the [next beat](Instant::next_beat) at the latest.
+    fn set_patient(&mut self, port: Port, patient: bool);
 
     /// Queues a datagram. What cannot be sent is counted.
     fn send(&mut self, path: &Path, bytes: &[u8]);
@@ -67,6 +73,16 @@ pub struct Counters {
 pub struct Waker(Arc<EventFd>);
 
 impl Waker {
+    fn new() -> io::Result<Self> {
+        let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
+        Ok(Self(Arc::new(EventFd::from_flags(flags)?)))
+    }
+
+    /// Makes it ready to wake the thread again.
+    fn reset(&self) {
+        let _ = self.0.read();
+    }
+
     /// Wakes the thread.
     pub fn wake(&self) {
         // It fails only when the count is at its maximum, which wakes the thread as well.
@@ -75,13 +91,31 @@ impl Waker {
 }
 
 /// Raises the limits on descriptors and locked memory as far as allowed, and asks for exact
-/// timers. Threads started afterwards inherit that.
+/// timers and prompt wake-ups. Threads started afterwards inherit that.
 pub fn tune_process() {
     for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_MEMLOCK] {
         let _ = getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard));
     }
     // The default lets every timer be 50 µs late.
     let _ = nix::sys::prctl::set_timerslack(1000);
+    shorten_time_slice();
+}
+
+/// From Linux 6.12, a thread with a shorter slice does not wait for another's to end when it wakes.
+/// It gets no more CPU for that, so it needs no privilege. Earlier kernels ignore the request.
+fn shorten_time_slice() {
+    const SLICE_NANOS: u64 = 500_000;
+    // SAFETY: `sched_attr` holds only integers, and each call stays within the size that it is told.
+    unsafe {
+        let mut attributes: libc::sched_attr = std::mem::zeroed();
+        let size = size_of_val(&attributes);
+        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) == 0
+            && attributes.sched_policy == libc::SCHED_OTHER as u32
+        {
+            attributes.sched_runtime = SLICE_NANOS;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
+        }
+    }
 }
 
 /// Random bytes from the kernel.

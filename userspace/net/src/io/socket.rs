@@ -3,18 +3,17 @@
 
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 use std::{io, ptr};
 
 use fairlag_engine::{Instant, Path, Port};
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{setsockopt, sockopt};
 use slab::Slab;
 use socket2::{Domain, Socket, Type};
 
+use super::clocks::Clocks;
+use super::horizon::Horizon;
 use super::mmsg::{MESSAGES, Messages};
 use super::{Batch, Counters, Io, Waker};
 use crate::{clock, wait};
@@ -42,6 +41,7 @@ struct Open {
     address: SocketAddr,
     /// It has had a backlog, so it is worth asking whether it has overflowed.
     backed_up: bool,
+    patient: bool,
 }
 
 /// [`Io`] on UDP sockets.
@@ -50,56 +50,35 @@ pub struct SocketIo {
     ports: Slab<Option<Open>>,
     closed: Vec<usize>,
     epoll: Epoll,
+    /// The patient ports, which nothing sleeps on.
+    patient_epoll: Epoll,
+    patient_ports: usize,
+    /// The last `receive` left something unread.
+    backlog: bool,
     events: Vec<EpollEvent>,
     has_pwait2: bool,
     waker: Waker,
     messages: Box<Messages>,
     outgoing: Batch,
-    pub(super) counters: Counters,
-}
-
-/// Works out the time before which everything that arrived has been read.
-pub(super) struct Horizon {
-    /// When the sleep ended, at the earliest.
-    woke: Instant,
-    /// Nothing was ready but what was then read.
-    complete: bool,
-    /// The last arrival read from a source that has more.
-    unread_from: Option<Instant>,
-}
-
-impl Horizon {
-    pub(super) fn stopped_at(&mut self, arrived: Instant) {
-        self.unread_from = Some(self.unread_from.map_or(arrived, |it| it.min(arrived)));
-    }
-
-    /// Puts `batch` in order, and gives the time.
-    pub(super) fn settle(self, batch: &mut Batch) -> Instant {
-        batch.sort_by_arrival();
-        // The sleep cannot have ended before its cause.
-        let first = batch.iter().next().map(|datagram| datagram.arrived);
-        let woke = match first {
-            Some(first) if self.complete => first.max(self.woke),
-            Some(first) => first,
-            None => self.woke,
-        };
-        self.unread_from.map_or(woke, |unread| unread.min(woke))
-    }
+    counters: Counters,
 }
 
 impl SocketIo {
     /// A back end with no ports yet, in the calling thread's network namespace.
     pub fn new() -> io::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        let waker = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        epoll.add(&waker, EpollEvent::new(EpollFlags::EPOLLIN, WAKER))?;
+        let waker = Waker::new()?;
+        epoll.add(&*waker.0, EpollEvent::new(EpollFlags::EPOLLIN, WAKER))?;
         Ok(Self {
             ports: Slab::new(),
             closed: Vec::new(),
             epoll,
+            patient_epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            patient_ports: 0,
+            backlog: false,
             events: vec![EpollEvent::empty(); EVENTS],
             has_pwait2: true,
-            waker: Waker(Arc::new(waker)),
+            waker,
             messages: Messages::new(),
             outgoing: Batch::default(),
             counters: Counters::default(),
@@ -116,10 +95,12 @@ impl SocketIo {
         Ok(self.epoll.add(source, event)?)
     }
 
-    /// Sleeps, and reads the sockets that are ready. `foreign` gets the other tokens.
+    /// Sleeps, and reads the sockets that are ready. `foreign` gets the other tokens. With `beats`,
+    /// the sleep ends at the next one.
     pub(super) fn gather(
         &mut self,
-        deadline: Option<Instant>,
+        mut deadline: Option<Instant>,
+        beats: bool,
         batch: &mut Batch,
         mut foreign: impl FnMut(u32, &mut Batch, &mut Horizon),
     ) -> io::Result<Horizon> {
@@ -128,37 +109,57 @@ impl SocketIo {
             self.ports.remove(index);
         }
         let before = clock::now();
+        if beats {
+            let latest = if self.backlog {
+                before
+            } else {
+                before.next_beat()
+            };
+            deadline = Some(deadline.map_or(latest, |it| it.min(latest)));
+        }
         let ready = match self.sleep(deadline, before) {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {
                 self.sleep(Some(before), before)?
             }
             Ok(0) if deadline > Some(before) => {
                 let woke = deadline.map_or(before, |deadline| deadline.min(clock::now()));
-                return Ok(Horizon {
-                    woke,
-                    complete: true,
-                    unread_from: None,
-                });
+                return Ok(Horizon::new(woke));
             }
             other => other?,
         };
-        let mut horizon = Horizon {
-            woke: before,
-            complete: ready < EVENTS,
-            unread_from: None,
-        };
-        let mut clocks = None;
+        let (mut horizon, mut clocks) = (Horizon::new(before), None);
         for event in 0..ready {
             match self.events[event].data() {
-                WAKER => drop(self.waker.0.read()),
+                WAKER => self.waker.reset(),
                 token if token & FOREIGN != 0 => foreign(token as u32, batch, &mut horizon),
-                index => {
-                    let clocks = *clocks.get_or_insert_with(Clocks::read);
-                    self.read(index as usize, clocks, batch, &mut horizon);
-                }
+                index => self.read(index as usize, &mut clocks, batch, &mut horizon),
             }
         }
+        horizon.woken_by(batch, ready < EVENTS);
         Ok(horizon)
+    }
+
+    /// Ends a `receive`: puts `batch` in order, and gives the time.
+    pub(super) fn settle(&mut self, horizon: &Horizon, batch: &mut Batch) -> Instant {
+        self.backlog = horizon.has_backlog();
+        batch.sort_by_arrival();
+        horizon.time()
+    }
+
+    fn read_patient(&mut self, batch: &mut Batch, horizon: &mut Horizon) -> io::Result<()> {
+        let ready = self
+            .patient_epoll
+            .wait(&mut self.events, EpollTimeout::ZERO)?;
+        let mut clocks = None;
+        for event in 0..ready {
+            let index = self.events[event].data() as usize;
+            self.read(index, &mut clocks, batch, horizon);
+        }
+        if ready == EVENTS {
+            horizon.woken_by(batch, false);
+            horizon.stopped_at(horizon.time());
+        }
+        Ok(())
     }
 
     fn sleep(&mut self, deadline: Option<Instant>, now: Instant) -> io::Result<usize> {
@@ -190,11 +191,18 @@ impl SocketIo {
         Ok(self.epoll.wait(&mut self.events, EpollTimeout::ZERO)?)
     }
 
-    fn read(&mut self, index: usize, clocks: Clocks, batch: &mut Batch, horizon: &mut Horizon) {
+    fn read(
+        &mut self,
+        index: usize,
+        clocks: &mut Option<Clocks>,
+        batch: &mut Batch,
+        horizon: &mut Horizon,
+    ) {
         let Some(Some(open)) = self.ports.get_mut(index) else {
             return;
         };
-        let (mut total, mut arrived) = (0, clocks.monotonic);
+        let clocks = *clocks.get_or_insert_with(Clocks::read);
+        let (mut total, mut arrived) = (0, Instant::ZERO);
         // Most sockets are one player's, with one datagram waiting.
         let mut limit = if open.backed_up { MESSAGES } else { 4 };
         loop {
@@ -233,6 +241,7 @@ impl Io for SocketIo {
             socket,
             address,
             backed_up: false,
+            patient: false,
         }));
         Ok((Port(index as u32), address))
     }
@@ -241,7 +250,26 @@ impl Io for SocketIo {
         self.flush();
         if let Some(open) = self.ports.get_mut(port.0 as usize).and_then(Option::take) {
             self.counters.receive_overflows += overflows(&open);
+            self.patient_ports -= usize::from(open.patient);
             self.closed.push(port.0 as usize);
+        }
+    }
+
+    fn set_patient(&mut self, port: Port, patient: bool) {
+        let Some(Some(open)) = self.ports.get_mut(port.0 as usize) else {
+            return;
+        };
+        let (from, to) = match patient {
+            true => (&self.epoll, &self.patient_epoll),
+            false => (&self.patient_epoll, &self.epoll),
+        };
+        // If it is there already, or the kernel has no room, it stays as it is.
+        let event = EpollEvent::new(EpollFlags::EPOLLIN, port.0.into());
+        if to.add(&open.socket, event).is_ok() {
+            let _ = from.delete(&open.socket);
+            self.patient_ports =
+                self.patient_ports + usize::from(patient) - usize::from(open.patient);
+            open.patient = patient;
         }
     }
 
@@ -270,7 +298,12 @@ impl Io for SocketIo {
     }
 
     fn receive(&mut self, deadline: Option<Instant>, batch: &mut Batch) -> io::Result<Instant> {
-        Ok(self.gather(deadline, batch, |_, _, _| {})?.settle(batch))
+        let beats = self.patient_ports > 0;
+        let mut horizon = self.gather(deadline, beats, batch, |_, _, _| {})?;
+        if beats {
+            self.read_patient(batch, &mut horizon)?;
+        }
+        Ok(self.settle(&horizon, batch))
     }
 
     fn waker(&self) -> Waker {
@@ -338,38 +371,4 @@ fn overflows(open: &Open) -> u64 {
         };
     }
     info[libc::SK_MEMINFO_DROPS as usize].into()
-}
-
-/// Sockets stamp datagrams with the wall clock. This is that clock and ours, read together.
-#[derive(Clone, Copy)]
-struct Clocks {
-    monotonic: Instant,
-    wall: Duration,
-}
-
-impl Clocks {
-    /// More than this between two readings means that the thread was interrupted.
-    const TOGETHER: Duration = Duration::from_micros(20);
-
-    /// A stamp further off than this means that the wall clock was set.
-    const CREDIBLE: Duration = Duration::from_millis(500);
-
-    fn read() -> Self {
-        let mut attempts = 0..3;
-        loop {
-            let monotonic = clock::now();
-            let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-            if clock::now() - monotonic < Self::TOGETHER || attempts.next().is_none() {
-                return Self { monotonic, wall };
-            }
-        }
-    }
-
-    fn convert(self, stamp: Option<Duration>) -> Instant {
-        match stamp.filter(|stamp| stamp.abs_diff(self.wall) < Self::CREDIBLE) {
-            Some(stamp) if stamp < self.wall => self.monotonic - (self.wall - stamp),
-            Some(stamp) => (self.monotonic + (stamp - self.wall)).min(clock::now()),
-            None => self.monotonic,
-        }
-    }
 }

@@ -8,7 +8,7 @@ use fairlag_test_support::Samples;
 use super::bed::Bed;
 use super::{PEERS, PROXIES};
 use crate::proxy::Options;
-use crate::proxy::chain::Contender::{self, Direct, Nginx, Xdp};
+use crate::proxy::chain::Contender::{self, Direct, Nginx, Xdp, XdpBusy};
 use crate::runs::Runs;
 use crate::target::Bound::AtMost;
 
@@ -20,10 +20,11 @@ struct Figures {
 
 fn measure(
     options: &Options,
+    contenders: &[Contender],
     players: u32,
     duration: Duration,
 ) -> Result<Runs<Contender, Figures>> {
-    let contenders = std::iter::once(Direct).chain(options.chosen(&PROXIES));
+    let contenders = std::iter::once(Direct).chain(options.chosen(contenders));
     Runs::measure(contenders, options.repeats, |contender| {
         let bed = Bed::new()?;
         let (chain, mut load) = bed.play(contender, players)?;
@@ -38,7 +39,7 @@ fn measure(
 }
 
 pub(super) fn crowd(options: &Options) -> Result<bool> {
-    let runs = measure(options, 200, Duration::from_secs(3))?;
+    let runs = measure(options, &PROXIES, 200, Duration::from_secs(3))?;
     runs.print(&[
         ("CPU µs/datagram", |it| it.cpu_us, 1),
         ("lost", |it| it.lost as f64, 0),
@@ -62,7 +63,8 @@ pub(super) fn crowd(options: &Options) -> Result<bool> {
 }
 
 pub(super) fn lone(options: &Options) -> Result<bool> {
-    let runs = measure(options, 1, Duration::from_secs(5))?;
+    let contenders = [&PROXIES[..], &[XdpBusy]].concat();
+    let runs = measure(options, &contenders, 1, Duration::from_secs(5))?;
     let p99 = |it: &Figures| it.delays_us.percentile(99.0);
     runs.print(&[
         ("one way, p50 µs", |it| it.delays_us.percentile(50.0), 0),

@@ -41,8 +41,9 @@ impl Side {
         interface: IpAddr,
         addresses: impl Iterator<Item = SocketAddr> + Send,
     ) -> Result<Self> {
-        tune_process();
         host.enter(|| {
+            // For its descriptors. On this thread, the contenders inherit no tuning from it.
+            tune_process();
             let (_steering, mut ios) =
                 Steering::attach(&[interface], &[], 1, true).map_err(io::Error::other)?;
             let mut io = ios.remove(0);

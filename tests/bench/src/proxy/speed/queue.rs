@@ -45,7 +45,7 @@ pub(super) fn run(options: &Options) -> Result<bool> {
         ("with jitter", |it| it.jittered, 0),
     ])?;
     let [few, .., many] = PLAYERS;
-    let logarithmic = AtMost((many as f64).log(few as f64));
+    let logarithmic = AtMost((100.0 * (many as f64).log(few as f64)).floor() / 100.0);
     Ok(AtLeast(5.0).judge(
         "million actions a second at 16",
         runs.spread(few, millions).median,

@@ -16,8 +16,9 @@ use crate::target::Bound::AtMost;
 const PLAYERS: [u16; 2] = [1000, 10_000];
 const PER_MATCH: u16 = 10;
 
-/// Two cores carry no more at 10,000 players, with the players and the games on them too.
-const TICKS: f64 = 10.0;
+/// The same at both sizes, so the tick rate is 30 Hz and 3 Hz. It is what two cores carry, with the
+/// watermarks, the players and the games on them too.
+const DATAGRAMS_PER_SECOND: f64 = 60_000.0;
 
 struct Figures {
     /// Resident in the server proxy and the player proxy, and in the kernel's caches for both.
@@ -34,7 +35,8 @@ fn trial(players: u16, options: &Options) -> Result<Figures> {
     let slab = || kilobytes(&fs::read_to_string("/proc/meminfo")?, "Slab:");
     let (before, chain) = (slab()?, Chain::start(Xdp, layout)?);
     load.join()?;
-    let tally = load.play(TICKS, options.duration(Duration::from_secs(3)))?;
+    let ticks = DATAGRAMS_PER_SECOND / 2.0 / f64::from(players);
+    let tally = load.play(ticks, options.duration(Duration::from_secs(3)))?;
     let [server, edge] = [0, 1].map(|index| resident_kilobytes(&chain.daemons[index]));
     let bytes = [server?, edge?, slab()? - before].map(|kilobytes| 1024.0 * kilobytes);
     options.inspect(&chain)?;

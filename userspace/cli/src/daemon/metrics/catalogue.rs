@@ -151,6 +151,7 @@ pub(super) const SUBJECTS: &[Subject] = &[
                     ("99", "/hold_ms/p99"), ("100", "/hold_ms/max")]),
                 "How long actions were held, since the match began."),
             metric("match_rtt_seconds", Number("/rtt_ms"), "The round trip to the server proxy."),
+            metric("match_pace_seconds", Number("/pace_ms"), "The time between watermarks."),
             metric("match_events_total", Counts("event", "events"),
                 "What was refused, dropped or corrected."),
         ],

@@ -1,6 +1,7 @@
 //! The player proxy of one match. It stands near the players, passes them the game's updates, and
 //! tags what they send with their reaction times.
 
+mod cadence;
 mod stopwatch;
 
 use std::collections::HashMap;
@@ -9,24 +10,17 @@ use std::time::Duration;
 
 use slab::Slab;
 
+use self::cadence::Cadence;
+pub(super) use self::cadence::{FASTEST_PACE, SLOWEST_PACE};
 use self::stopwatch::Stopwatch;
 use super::message::{Down, PlayerId, Seq, Up};
 use super::report::{MatchReport, PlayerReport, Standing, millis};
+use super::room::insert_snugly;
 use super::rounds::Round;
 use crate::admission::{Census, Limits};
 use crate::bucket::Bucket;
 use crate::tunnel::{Dialer, Heard, Keyring, Seed};
-use crate::{Datagram, Event, Host, Instant, Path, Service};
-
-/// The shortest time between watermarks. On average it adds half of itself to each action's delay.
-pub(super) const FASTEST_PACE: Duration = Duration::from_millis(2);
-
-/// The longest, at which every player is vouched for, in play or not.
-pub(super) const SLOWEST_PACE: Duration = Duration::from_millis(250);
-
-/// In a crowd the pace slows by this much a player, which bounds the link to 50,000 watermarks a
-/// second. The crowd's own actions make up for it.
-const PACE_PER_PLAYER: Duration = Duration::from_micros(20);
+use crate::{Datagram, Event, Host, Instant, Path, Port, Service};
 
 /// Updates that a watermark is timed against. The second serves a player who lost the first.
 pub(super) const WATERMARK_WINDOW: usize = 2;
@@ -100,8 +94,7 @@ pub struct PlayerProxy {
     joins: Bucket,
     allowances: Bucket,
     crowded_until: Instant,
-    pace: Duration,
-    next_watermarks: Option<Instant>,
+    cadence: Cadence,
     next_roll_call: Instant,
     /// The last message that came in fragments.
     whole: Vec<u8>,
@@ -110,9 +103,8 @@ pub struct PlayerProxy {
 }
 
 impl PlayerProxy {
-    /// A player proxy that reaches the server proxy by `upstream`, and takes datagrams on any other
-    /// port for players'.
-    pub fn new(upstream: Path, settings: PlayerSettings, seed: Seed) -> Self {
+    /// A player proxy that players call at `port`, and that reaches the server proxy by `upstream`.
+    pub fn new(port: Port, upstream: Path, settings: PlayerSettings, seed: Seed) -> Self {
         Self {
             tunnel: Dialer::new(upstream, settings.keys.clone(), seed),
             players: Slab::new(),
@@ -122,8 +114,7 @@ impl PlayerProxy {
             joins: Bucket::default(),
             allowances: Bucket::default(),
             crowded_until: Instant::ZERO,
-            pace: FASTEST_PACE,
-            next_watermarks: None,
+            cadence: Cadence::new(port),
             next_roll_call: Instant::ZERO,
             whole: Vec::new(),
             updates: 0,
@@ -146,6 +137,7 @@ impl PlayerProxy {
             updates: self.updates,
             actions: self.actions,
             rtt_ms: self.rtt_ms(),
+            pace_ms: self.cadence.interval().map(millis),
             ..MatchReport::default()
         }
     }
@@ -187,20 +179,23 @@ impl PlayerProxy {
         }
         self.generation = self.generation.wrapping_add(1);
         let index = self.players.vacant_key();
-        self.players.insert(Player {
-            id: PlayerId(u32::from(self.generation) << 16 | index as u32),
-            path,
-            next: Seq::default(),
-            stopwatch: Stopwatch::default(),
-            timed: false,
-            seated: false,
-            seat: None,
-            unconfirmed: Some((0, 0)),
-            rate: Bucket::default(),
-            last_action: now,
-            updates: 0,
-            actions: 0,
-        });
+        insert_snugly(
+            &mut self.players,
+            Player {
+                id: PlayerId(u32::from(self.generation) << 16 | index as u32),
+                path,
+                next: Seq::default(),
+                stopwatch: Stopwatch::default(),
+                timed: false,
+                seated: false,
+                seat: None,
+                unconfirmed: Some((0, 0)),
+                rate: Bucket::default(),
+                last_action: now,
+                updates: 0,
+                actions: 0,
+            },
+        );
         self.by_address.insert(path.peer, index);
         self.census.add(path.peer.ip());
         Ok(index)
@@ -271,12 +266,7 @@ impl PlayerProxy {
         let index = (id.0 & 0xffff) as usize;
         let player = self.players.get_mut(index).filter(|player| player.id == id);
         match (message, player) {
-            (Down::Pace(pace), _) => {
-                if pace < self.pace {
-                    self.next_watermarks = self.next_watermarks.map(|next| next.min(now));
-                }
-                self.pace = pace.clamp(FASTEST_PACE, SLOWEST_PACE);
-            }
+            (Down::Pace(pace), _) => self.cadence.set_pace(pace, now),
             (Down::Update { round, payload }, Some(_)) => {
                 return self.on_update(index, round, payload, now, host);
             }
@@ -324,7 +314,7 @@ impl PlayerProxy {
         if let Some(round) = round {
             player.stopwatch.start(round, now);
             player.timed = true;
-            self.next_watermarks.get_or_insert(now + self.pace);
+            self.cadence.start(now);
         }
         Ok(())
     }
@@ -356,7 +346,7 @@ impl PlayerProxy {
                 timed += u32::from(player.timed);
             }
         }
-        self.next_watermarks = (timed > 0).then(|| now + self.pace.max(PACE_PER_PLAYER * timed));
+        self.cadence.sent(timed, now, host);
     }
 
     fn expire(&mut self, now: Instant, host: &mut impl Host) {
@@ -391,16 +381,16 @@ impl Service for PlayerProxy {
     fn poll(&mut self, now: Instant, settled: Instant, host: &mut impl Host) -> Option<Instant> {
         let roll_call = self.next_roll_call <= now;
         if roll_call {
-            self.next_roll_call = now + SLOWEST_PACE;
+            self.next_roll_call = (now + SLOWEST_PACE).last_beat();
             self.expire(now, host);
         }
-        let due = roll_call || self.next_watermarks.is_some_and(|due| due <= now);
+        let due = roll_call || self.cadence.due().is_some_and(|due| due <= now);
         if due && self.tunnel.link().is_some() {
             self.send_watermarks(roll_call, now, settled, host);
         }
         let roll_call = (!self.players.is_empty()).then_some(self.next_roll_call);
         let tunnel = self.tunnel.poll(now, settled, host);
-        [self.next_watermarks, roll_call, Some(tunnel)]
+        [self.cadence.due(), roll_call, Some(tunnel)]
             .into_iter()
             .flatten()
             .min()

@@ -6,21 +6,26 @@
 //!    other action was faster by the update that both had.
 //!
 //! The first action in that order is released as soon as every player who is waited for has
-//! either been heard from past it, or has timed out. The cost is O(log n) per action, except
-//! that one whose player was behind is compared with each player.
+//! either been heard from past it, or has timed out. The cost is O(log n) per action, and
+//! that again for each player who has timed out.
 
+mod held;
 mod progress;
+mod rivals;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 use slab::Slab;
 
+use self::held::{Chain, Held, Holding, Ticket};
 use self::progress::Progress;
 pub(super) use self::progress::Wait;
+use self::rivals::Rivals;
 use super::message::Seq;
 use super::min_tree::MinTree;
 use super::place::{NEVER, Place};
+use super::room::insert_snugly;
 use crate::Instant;
 
 /// One player's part of the queue.
@@ -35,17 +40,8 @@ pub(super) struct Released<T> {
     pub(super) split: bool,
 }
 
-struct Held<T> {
-    ticket: u64,
-    seq: Seq,
-    /// An action with no place leaves as soon as its player's earlier ones have.
-    place: Option<Place>,
-    action: T,
-}
-
-struct Lane<T> {
-    /// In the order sent.
-    held: VecDeque<Held<T>>,
+struct Lane {
+    held: Chain,
     progress: Progress,
     wait: Wait,
     waited_for: bool,
@@ -55,25 +51,18 @@ struct Lane<T> {
     seq_offset: u32,
 }
 
-impl<T> Lane<T> {
+impl Lane {
     fn own(&self, seq: Seq) -> Seq {
         Seq(seq.0.wrapping_add(self.seq_offset))
     }
-
-    fn place_of(&self, ticket: u64) -> Option<&Place> {
-        self.held
-            .iter()
-            .find(|held| held.ticket == ticket)?
-            .place
-            .as_ref()
-    }
 }
 
-/// (time, ticket, lane), earliest first. An entry whose action has left is skipped.
-type Order = BinaryHeap<Reverse<(Instant, u64, usize)>>;
+/// Earliest first. An entry whose action has left is skipped.
+type Order = BinaryHeap<Reverse<(Instant, Ticket)>>;
 
 pub(super) struct FairQueue<T> {
-    lanes: Slab<Lane<T>>,
+    lanes: Slab<Lane>,
+    holding: Holding<T>,
     /// Actions of players who had their latest update, by key.
     current: Order,
     /// Actions of players who were behind, by moment.
@@ -82,7 +71,7 @@ pub(super) struct FairQueue<T> {
     prompt: VecDeque<usize>,
     /// The frontiers of the players who are waited for.
     frontiers: MinTree,
-    tickets: u64,
+    rivals: Rivals,
     last_released: Option<Place>,
     deadline: Option<Instant>,
 }
@@ -91,11 +80,12 @@ impl<T> FairQueue<T> {
     pub(super) fn new() -> Self {
         Self {
             lanes: Slab::new(),
+            holding: Holding::new(),
             current: Order::new(),
             behind: Order::new(),
             prompt: VecDeque::new(),
             frontiers: MinTree::default(),
-            tickets: 0,
+            rivals: Rivals::default(),
             last_released: None,
             deadline: None,
         }
@@ -103,22 +93,26 @@ impl<T> FairQueue<T> {
 
     /// Adds a player whose first action will be `first`, and who is not yet waited for.
     pub(super) fn add_lane(&mut self, first: Seq) -> LaneId {
-        LaneId(self.lanes.insert(Lane {
-            held: VecDeque::new(),
-            progress: Progress::new(first),
-            wait: Wait::default(),
-            waited_for: false,
-            released: first,
-            seq_offset: 0,
-        }))
+        LaneId(insert_snugly(
+            &mut self.lanes,
+            Lane {
+                held: Chain::default(),
+                progress: Progress::new(first),
+                wait: Wait::default(),
+                waited_for: false,
+                released: first,
+                seq_offset: 0,
+            },
+        ))
     }
 
     /// Removes a player, unless actions of theirs are held. Says whether it did.
     pub(super) fn remove_lane(&mut self, id: LaneId) -> bool {
-        let empty = self.lanes[id.0].held.is_empty();
+        let empty = self.holding.first(self.lanes[id.0].held).is_none();
         if empty {
             self.lanes.remove(id.0);
             self.frontiers.set(id.0, NEVER);
+            self.rivals.changed(id.0, self.lanes.len());
         }
         empty
     }
@@ -154,11 +148,12 @@ impl<T> FairQueue<T> {
         });
     }
 
-    fn change(&mut self, id: LaneId, change: impl FnOnce(&mut Lane<T>)) {
+    fn change(&mut self, id: LaneId, change: impl FnOnce(&mut Lane)) {
         let lane = &mut self.lanes[id.0];
         change(lane);
         let frontier = lane.waited_for.then(|| lane.progress.frontier().key());
         self.frontiers.set(id.0, frontier.unwrap_or(NEVER));
+        self.rivals.changed(id.0, self.lanes.len());
     }
 
     /// Whether an action that should have come after this one has been released.
@@ -172,53 +167,56 @@ impl<T> FairQueue<T> {
 
     /// Queues an action. One with no place waits only for its player's earlier actions.
     pub(super) fn push(&mut self, id: LaneId, seq: Seq, place: Option<Place>, action: T) {
-        self.tickets += 1;
-        let (ticket, lane) = (self.tickets, &mut self.lanes[id.0]);
-        match &place {
-            Some(place) if place.is_behind() => {
-                self.behind.push(Reverse((place.moment(), ticket, id.0)));
-            }
-            Some(place) => self.current.push(Reverse((place.key(), ticket, id.0))),
-            None => self.prompt.push_back(id.0),
-        }
-        let seq = lane.own(seq);
-        let later = lane
-            .held
-            .iter()
-            .rev()
-            .take_while(|held| held.seq.since(seq) > 0);
-        let index = lane.held.len() - later.count();
+        let lane = &mut self.lanes[id.0];
+        let order = place.as_ref().map(|place| match place.is_behind() {
+            true => (&mut self.behind, place.moment()),
+            false => (&mut self.current, place.key()),
+        });
         let held = Held {
-            ticket,
-            seq,
+            lane: id.0 as u32,
+            seq: lane.own(seq),
             place,
             action,
         };
-        lane.held.insert(index, held);
+        let ticket = self.holding.insert(&mut lane.held, held);
+        match order {
+            Some((order, time)) => order.push(Reverse((time, ticket))),
+            None => self.prompt.push_back(id.0),
+        }
     }
 
     /// The next action, if its turn has come by `now`.
     pub(super) fn pop(&mut self, now: Instant) -> Option<Released<T>> {
         self.deadline = None;
         while let Some(index) = self.prompt.pop_front() {
-            let first = self.lanes.get(index).and_then(|lane| lane.held.front());
+            let first = self
+                .lanes
+                .get(index)
+                .and_then(|lane| self.holding.first(lane.held));
             if first.is_some_and(|held| held.place.is_none()) {
                 return self.release(index, false);
             }
         }
-        let (index, place, mut split) =
-            Self::first(&self.lanes, &mut self.current, &mut self.behind)?;
-        let bound = if place.is_behind() {
-            NEVER
-        } else {
-            place.key()
-        };
-        self.deadline = self.frontiers.find_map(bound, &mut |other| {
+        let (index, place, mut split) = Self::first(
+            &self.lanes,
+            &self.holding,
+            &mut self.current,
+            &mut self.behind,
+        )?;
+        let holds = &mut |other| {
             let Lane { progress, wait, .. } = &self.lanes[other];
             let until = progress.holds_until(place, *wait)?;
             let frontier = progress.frontier();
             split |= frontier.is_behind() && frontier.round() != place.round();
             (now < until).then_some(until)
+        };
+        self.deadline = self.frontiers.find_map(place.key(), holds).or_else(|| {
+            let round = place.round().filter(|_| place.is_behind())?;
+            let rivals = self.rivals.by(round, self.lanes.capacity(), |other| {
+                let lane = self.lanes.get(other).filter(|lane| lane.waited_for);
+                lane.map_or(NEVER, |lane| lane.progress.frontier().moment_by(round))
+            });
+            rivals.find_map(place.moment(), holds)
         });
         match self.deadline {
             Some(_) => None,
@@ -234,14 +232,20 @@ impl<T> FairQueue<T> {
     /// The lane and place of the first action in the order, and whether it is overtaking one of
     /// an earlier round.
     fn first<'a>(
-        lanes: &'a Slab<Lane<T>>,
+        lanes: &Slab<Lane>,
+        holding: &'a Holding<T>,
         current: &mut Order,
         behind: &mut Order,
     ) -> Option<(usize, &'a Place, bool)> {
         let top = |order: &mut Order| loop {
-            let &Reverse((_, ticket, index)) = order.peek()?;
-            if let Some(place) = lanes.get(index).and_then(|lane| lane.place_of(ticket)) {
-                return Some((index, place, false));
+            let &Reverse((_, ticket)) = order.peek()?;
+            if let Some(Held {
+                lane,
+                place: Some(place),
+                ..
+            }) = holding.get(ticket)
+            {
+                return Some((*lane as usize, place, false));
             }
             order.pop();
         };
@@ -253,9 +257,8 @@ impl<T> FairQueue<T> {
             return current;
         }
         // Under jitter the comparisons can form a cycle. Conditions 1 and 2 then prevail.
-        let first_in_lane = lanes[index]
-            .held
-            .front()
+        let first_in_lane = holding
+            .first(lanes[index].held)
             .and_then(|held| held.place.as_ref());
         if ahead.is_faster_than(lagging) && !first_in_lane.is_some_and(Place::is_behind) {
             return Some((index, ahead, true));
@@ -266,20 +269,16 @@ impl<T> FairQueue<T> {
     /// Releases the lane's first action, which keeps condition 1 whatever the places say.
     fn release(&mut self, index: usize, split: bool) -> Option<Released<T>> {
         let lane = &mut self.lanes[index];
-        let held = lane.held.pop_front()?;
+        let held = self.holding.remove_first(&mut lane.held)?;
         if held.seq.since(lane.released) >= 0 {
             lane.released = held.seq.next();
         }
-        if lane.held.front().is_some_and(|next| next.place.is_none()) {
+        if self
+            .holding
+            .first(lane.held)
+            .is_some_and(|next| next.place.is_none())
+        {
             self.prompt.push_front(index);
-        }
-        for order in [&mut self.current, &mut self.behind] {
-            if order
-                .peek()
-                .is_some_and(|Reverse((_, ticket, _))| *ticket == held.ticket)
-            {
-                order.pop();
-            }
         }
         if held.place.is_some() {
             self.last_released = held.place;

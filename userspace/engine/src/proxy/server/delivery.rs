@@ -1,12 +1,17 @@
 //! The copies of held actions, and their delivery to the game.
 
-use std::net::SocketAddr;
+use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
+use super::ServerSettings;
+use super::player::Player;
+use super::roster::Slot;
 use crate::proxy::game_header::GameHeader;
+use crate::proxy::queue::Released;
 use crate::proxy::report::Percentiles;
-use crate::{Host, Instant, Path, Port};
+use crate::proxy::rounds::Round;
+use crate::{Host, Instant, Path};
 
 /// What an action costs besides its payload, so that empty ones count against the limit too.
 const OVERHEAD: usize = 256;
@@ -17,9 +22,11 @@ const SPARES: usize = 8192;
 
 /// An action in the queue.
 pub(super) struct Action {
-    pub(super) port: Port,
-    pub(super) seat: SocketAddr,
-    pub(super) header: GameHeader,
+    /// A player stays in the roster for as long as an action of theirs is held.
+    pub(super) player: Slot,
+    /// The newest update that the player had, and the time since.
+    pub(super) reaction: Option<(Round, Duration)>,
+    pub(super) late: bool,
     pub(super) arrived: Instant,
     pub(super) payload: Vec<u8>,
 }
@@ -37,7 +44,8 @@ impl Delivery {
             spare: Vec::new(),
             with_header: Vec::new(),
             queued_bytes: 0,
-            hold_micros: Histogram::new(2).expect("two significant figures are in range"),
+            // Steps of 3 to 6%. Finer ones would double what a small match takes.
+            hold_micros: Histogram::new(1).expect("one significant figure is in range"),
         }
     }
 
@@ -63,20 +71,26 @@ impl Delivery {
 
     pub(super) fn deliver(
         &mut self,
-        mut action: Action,
-        game: SocketAddr,
-        with_header: bool,
+        Released { mut action, split }: Released<Action>,
+        player: &Player,
+        settings: &ServerSettings,
         now: Instant,
         host: &mut impl Host,
     ) {
         let path = Path {
-            port: action.port,
-            local: action.seat.ip(),
-            peer: game,
+            port: player.port,
+            local: player.seat.ip(),
+            peer: settings.game,
         };
-        if with_header {
+        if settings.game_header {
+            let header = GameHeader {
+                reaction: action.reaction,
+                late: action.late,
+                split,
+                player: player.address(),
+            };
             self.with_header.clear();
-            action.header.emit(&mut self.with_header);
+            header.emit(&mut self.with_header);
             self.with_header.extend_from_slice(&action.payload);
             host.send(&path, &self.with_header);
         } else {

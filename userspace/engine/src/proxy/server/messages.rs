@@ -7,7 +7,6 @@ use super::delivery::Action;
 use super::player::Player;
 use super::roster::Slot;
 use super::{LatePolicy, ServerProxy, review};
-use crate::proxy::game_header::GameHeader;
 use crate::proxy::message::{Down, PlayerId, Reactions, Seq, Up};
 use crate::proxy::place::NEVER;
 use crate::proxy::queue::Wait;
@@ -167,14 +166,9 @@ impl ServerProxy {
             }
         }
         let action = Action {
-            port: player.port,
-            seat: player.seat,
-            header: GameHeader {
-                reaction: found.place.round().map(|round| (round, found.reaction)),
-                late,
-                split: false,
-                player: player.address(),
-            },
+            player: slot,
+            reaction: found.place.round().map(|round| (round, found.reaction)),
+            late,
             arrived,
             payload: self.delivery.keep(payload),
         };

@@ -16,7 +16,7 @@ use self::player::Player;
 use self::roster::{Roster, Slot};
 use super::message::{Down, PlayerId, Up};
 use super::place::NEVER;
-use super::queue::{FairQueue, Released};
+use super::queue::FairQueue;
 use super::report::{MatchReport, PlayerReport, Standing, millis};
 use super::rounds::{Round, Rounds};
 use super::sources::Sources;
@@ -76,7 +76,6 @@ pub struct ServerProxy {
     /// Some address does not answer the game. Until they all do, one that has yet to answer is
     /// kept out of the rounds, so a flood of forged ones can neither blur them nor be waited for.
     wary: bool,
-
     /// The last message that came in fragments.
     whole: Vec<u8>,
     updates: u64,
@@ -122,7 +121,7 @@ impl ServerProxy {
             rounds: Some(self.rounds.count()),
             queued_bytes: Some(self.delivery.queued_bytes()),
             hold_ms: Some(self.delivery.hold_times()),
-            rtt_ms: None,
+            ..MatchReport::default()
         }
     }
 
@@ -208,12 +207,12 @@ impl ServerProxy {
 
     /// Delivers the next action if its turn has come by `due`, and says whether it did.
     fn release(&mut self, due: Instant, now: Instant, host: &mut impl Host) -> bool {
-        let Some(Released { mut action, split }) = self.queue.pop(due) else {
+        let Some(released) = self.queue.pop(due) else {
             return false;
         };
-        action.header.split = split;
-        let (game, with_header) = (self.settings.game, self.settings.game_header);
-        self.delivery.deliver(action, game, with_header, now, host);
+        let player = &self.roster[released.action.player];
+        self.delivery
+            .deliver(released, player, &self.settings, now, host);
         true
     }
 
@@ -247,7 +246,7 @@ impl ServerProxy {
                 pace.tell(link, (players > 1).then_some(farthest), now, host);
             }
         }
-        self.next_sweep = now + if players > 0 { SWEEP } else { IDLE_SWEEP };
+        self.next_sweep = (now + if players > 0 { SWEEP } else { IDLE_SWEEP }).last_beat();
     }
 }
 

@@ -1,27 +1,37 @@
 //! The server proxy's table of players, with its three ways of finding one.
 
-use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::ops::{Index, IndexMut};
 
+use hashbrown::HashTable;
 use slab::Slab;
 
 use super::player::{Identity, Player};
 use crate::Port;
 use crate::admission::Census;
 use crate::proxy::message::PlayerId;
+use crate::proxy::room::insert_snugly;
 use crate::tunnel::LinkId;
 
 /// Names a player until they are removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Slot(usize);
+pub(super) struct Slot(u16);
+
+impl Slot {
+    fn index(self) -> usize {
+        self.0.into()
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Roster {
     players: Slab<Player>,
     by_route: foldhash::HashMap<(LinkId, PlayerId), Slot>,
     by_port: foldhash::HashMap<Port, Slot>,
-    /// Strangers choose these keys, so the hash is the standard library's.
-    by_identity: HashMap<Identity, Slot>,
+    /// The keys are large, so they stay with the players.
+    by_identity: HashTable<Slot>,
+    /// Strangers choose identities, so their hash is the standard library's.
+    hasher: RandomState,
     census: Census,
 }
 
@@ -43,20 +53,29 @@ impl Roster {
     }
 
     pub(super) fn by_identity(&self, identity: Identity) -> Option<Slot> {
-        self.by_identity.get(&identity).copied()
+        let hash = self.hasher.hash_one(identity);
+        self.by_identity
+            .find(hash, |slot| self[*slot].identity == identity)
+            .copied()
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Player> {
         self.players.iter().map(|(_, player)| player)
     }
 
-    /// Adds a player who has no route yet.
+    /// Adds a player who has no route yet, and for whom the census has room.
     pub(super) fn insert(&mut self, player: Player) -> Slot {
-        let slot = Slot(self.players.vacant_key());
+        let slot = Slot(self.players.vacant_key() as u16);
         self.by_port.insert(player.port, slot);
-        self.by_identity.insert(player.identity, slot);
+        let identity = |slot: &Slot| self.players[slot.index()].identity;
+        let entry = self.by_identity.entry(
+            self.hasher.hash_one(player.identity),
+            |other| identity(other) == player.identity,
+            |other| self.hasher.hash_one(identity(other)),
+        );
+        entry.insert(slot);
         self.census.add(player.address().ip());
-        self.players.insert(player);
+        insert_snugly(&mut self.players, player);
         slot
     }
 
@@ -74,7 +93,7 @@ impl Roster {
     /// The link's players keep their seats for a while, in case their player proxy comes back.
     pub(super) fn link_ended(&mut self, link: LinkId) {
         for (_, slot) in self.by_route.extract_if(|(via, _), _| *via == link) {
-            self.players[slot.0].route = None;
+            self.players[slot.index()].route = None;
         }
     }
 
@@ -87,8 +106,12 @@ impl Roster {
                 self.by_route.remove(&route);
             }
             self.by_port.remove(&player.port);
-            if self.by_identity.get(&player.identity) == Some(&Slot(index)) {
-                self.by_identity.remove(&player.identity);
+            let hash = self.hasher.hash_one(player.identity);
+            if let Ok(entry) = self
+                .by_identity
+                .find_entry(hash, |slot| slot.index() == index)
+            {
+                entry.remove();
             }
             self.census.remove(player.address().ip());
             false
@@ -96,7 +119,7 @@ impl Roster {
     }
 
     pub(super) fn contains(&self, slot: Slot) -> bool {
-        self.players.contains(slot.0)
+        self.players.contains(slot.index())
     }
 }
 
@@ -104,12 +127,12 @@ impl Index<Slot> for Roster {
     type Output = Player;
 
     fn index(&self, slot: Slot) -> &Player {
-        &self.players[slot.0]
+        &self.players[slot.index()]
     }
 }
 
 impl IndexMut<Slot> for Roster {
     fn index_mut(&mut self, slot: Slot) -> &mut Player {
-        &mut self.players[slot.0]
+        &mut self.players[slot.index()]
     }
 }

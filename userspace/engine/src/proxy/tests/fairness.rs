@@ -164,6 +164,35 @@ fn handshake_is_not_held() {
 }
 
 #[test]
+fn actions_that_wait_for_the_beat_share_frames_and_lose_no_time() {
+    let mut world = World::playing(&[wire(40)], 20);
+    world.run(ms(500));
+    let frames = world.net.tap.len();
+    world.run(ms(1000));
+    let sent_up = world.net.tap[frames..]
+        .iter()
+        .filter(|it| it.to == super::world::SERVER);
+    assert_eq!((world.net.patient.len(), sent_up.count()), (1, 500));
+    world.pause();
+    assert_eq!((world.fairness(), world.lost()), (1.0, 0));
+    assert!(world.delay(0.5) < Duration::from_micros(41_500));
+    world.tick = None;
+    world.run(ms(2500));
+    assert!(world.net.patient.is_empty(), "a lobby is read at once");
+}
+
+#[test]
+fn thread_with_many_matches_slows_the_watermarks_and_stays_fair() {
+    let mut world = World::playing(&[10, 120].map(wire), 4);
+    world.net.other_work = ms(40);
+    world.run(ms(5000));
+    assert_eq!(world.edges[1].report(world.net.now).pace_ms, Some(40.0));
+    world.pause();
+    assert_eq!((world.fairness(), world.lost()), (1.0, 0));
+    assert!(world.delay(1.0) < ms(120 + 42));
+}
+
+#[test]
 fn lone_player_is_never_held() {
     let mut world = World::playing(&[wire(80)], 1);
     play(&mut world, 2);

@@ -1,6 +1,6 @@
 //! A simulated network of hosts, with delay, jitter and loss between them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -31,6 +31,10 @@ pub(super) struct Network {
     /// Everything that a wire lost.
     pub(super) lost: Vec<Vec<u8>>,
     pub(super) ports: HashMap<Port, SocketAddr>,
+    /// The ports whose arrivals wait for a beat.
+    pub(super) patient: HashSet<Port>,
+    /// What other matches book of the thread whenever this one does.
+    pub(super) other_work: Duration,
     events: HashMap<&'static str, u64>,
     in_flight: BTreeMap<(Instant, u32), Packet>,
     serial: u32,
@@ -45,6 +49,8 @@ impl Network {
             tap: Vec::new(),
             lost: Vec::new(),
             ports: HashMap::new(),
+            patient: HashSet::new(),
+            other_work: Duration::ZERO,
             events: HashMap::new(),
             in_flight: BTreeMap::new(),
             serial: 0,
@@ -121,6 +127,17 @@ impl Host for Network {
 
     fn close(&mut self, port: Port) {
         self.ports.remove(&port).expect("the port is open");
+    }
+
+    fn set_patient(&mut self, port: Port, patient: bool) {
+        match patient {
+            true => self.patient.insert(port),
+            false => self.patient.remove(&port),
+        };
+    }
+
+    fn book(&mut self, work: Duration, now: Instant) -> Instant {
+        now + self.other_work + work
     }
 
     fn note(&mut self, event: Event, _: SocketAddr) {

@@ -78,6 +78,8 @@ pub(super) struct World {
     pub(super) inbox: Vec<(Instant, Packet)>,
     /// What came for a port that belongs to none of the proxies.
     pub(super) diverted: Vec<Packet>,
+    /// What has arrived at a patient port, and when.
+    unread: Vec<(Instant, Packet)>,
     ticks: u64,
     next_tick: Instant,
 }
@@ -115,6 +117,7 @@ impl World {
             reactions: Vec::new(),
             inbox: Vec::new(),
             diverted: Vec::new(),
+            unread: Vec::new(),
             ticks: 0,
             next_tick: net.now,
             net,
@@ -156,7 +159,9 @@ impl World {
             local: local.ip(),
             peer: SERVER,
         };
-        PlayerProxy::new(upstream, self.edge_settings.clone(), self.seed())
+        let port = self.net.port_at(edge_address(edge)).unwrap();
+        self.net.patient.remove(&port);
+        PlayerProxy::new(port, upstream, self.edge_settings.clone(), self.seed())
     }
 
     pub(super) fn restart_edge(&mut self, edge: usize) {
@@ -229,23 +234,44 @@ impl World {
                 self.send_tick();
                 self.next_tick += tick;
             }
-            while let Some(packet) = self.net.arrival() {
-                self.deliver(packet);
-            }
             let now = self.net.now;
+            let settled = self.receive();
             let mut wake = vec![self.server.poll(now, now, &mut self.net)];
             wake.extend(
                 self.edges
                     .iter_mut()
-                    .map(|edge| edge.poll(now, now, &mut self.net)),
+                    .map(|edge| edge.poll(now, settled, &mut self.net)),
             );
             assert!(
                 wake.iter().flatten().all(|wake| *wake > now),
                 "no proxy spins"
             );
             wake.extend([self.net.next_arrival(), self.tick.map(|_| self.next_tick)]);
+            wake.push(self.unread.first().map(|_| now.next_beat()));
             self.net.now = wake.into_iter().flatten().fold(end, Instant::min);
         }
+    }
+
+    /// Delivers what has arrived, but at patient ports only on a beat. Returns the time before
+    /// which nothing is unread.
+    fn receive(&mut self) -> Instant {
+        let now = self.net.now;
+        let on_beat = now == now.last_beat();
+        if on_beat {
+            for (arrived, packet) in std::mem::take(&mut self.unread) {
+                self.deliver(packet, arrived);
+            }
+        }
+        while let Some(packet) = self.net.arrival() {
+            let port = self.net.port_at(packet.to);
+            let overtakes = self.unread.iter().any(|(_, it)| it.to == packet.to);
+            if overtakes || !on_beat && port.is_some_and(|it| self.net.patient.contains(&it)) {
+                self.unread.push((now, packet));
+            } else {
+                self.deliver(packet, now);
+            }
+        }
+        self.unread.first().map_or(now, |(arrived, _)| *arrived)
     }
 
     fn send_tick(&mut self) {
@@ -271,7 +297,7 @@ impl World {
         }
     }
 
-    fn deliver(&mut self, packet: Packet) {
+    fn deliver(&mut self, packet: Packet, arrived: Instant) {
         let (now, text) = (self.net.now, String::from_utf8_lossy(&packet.bytes));
         let numbers: Vec<u64> = text
             .split(' ')
@@ -282,7 +308,7 @@ impl World {
             let (local, peer) = (packet.to.ip(), packet.from);
             let datagram = Datagram {
                 path: Path { port, local, peer },
-                arrived: now,
+                arrived,
                 bytes: &packet.bytes,
             };
             match (0..self.edges.len()).find(|edge| edge_address(*edge).ip() == local) {

@@ -1,36 +1,35 @@
 //! The back end on AF_XDP. Each port also has a kernel socket, which reserves it and carries what
 //! the fast path leaves: loopback, IP fragments, other interfaces, and next hops not yet resolved.
 
+mod checksum;
+mod interface;
 mod links;
 mod packet;
+mod resolver;
 mod ring;
 mod routes;
 mod steering;
+mod tables;
 mod xsk;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fairlag_common::ip::ETHERNET_HEADER;
-use fairlag_common::steer::{Endpoint, MAX_FRAME, Sockets};
+use fairlag_common::steer::{Endpoint, MAX_FRAME};
 use fairlag_engine::{Instant, Path, Port};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
-use self::links::Link;
+use self::interface::{Inbox, Interface};
 use self::packet::Envelope;
 use self::routes::Routes;
 use self::steering::Endpoints;
 pub use self::steering::{Attachment, Steering, XdpError};
-use self::xsk::Xsk;
-use super::socket::{SEND_BATCH, TURN};
+use super::socket::SEND_BATCH;
 use super::{Batch, Counters, Io, SocketIo, Waker};
 use crate::clock;
-
-/// The epoll token of the routing tables' notices. Other tokens count through the sockets.
-const NOTICES: u32 = u32::MAX;
 
 /// Larger IPv6 packets go through the kernel, which alone learns of smaller paths and fragments.
 const IPV6_MIN_MTU: u32 = 1280;
@@ -38,61 +37,8 @@ const IPV6_MIN_MTU: u32 = 1280;
 /// How soon frames that the driver had no room for are offered again.
 const SEND_RETRY: Duration = Duration::from_micros(200);
 
-/// One worker's sockets on one interface.
-struct Interface {
-    link: Link,
-    /// One for each queue.
-    xsks: Vec<Xsk>,
-    sockets: Sockets,
-    /// The queue that this worker sends on.
-    sender: usize,
-    envelopes: Vec<Envelope>,
-    payloads: Batch,
-    /// Frames are in the ring, and the driver had no room for them.
-    stuck: bool,
-}
-
-impl Interface {
-    fn new(link: Link, xsks: Vec<Xsk>, first: u32, worker: usize) -> Self {
-        let queues = xsks.len() as u32;
-        Self {
-            sender: worker % queues.min(link.send_queues).max(1) as usize,
-            sockets: Sockets { first, queues },
-            link,
-            xsks,
-            envelopes: Vec::new(),
-            payloads: Batch::default(),
-            stuck: false,
-        }
-    }
-
-    fn flush(&mut self, next_id: &mut u16, counters: &mut Counters) {
-        if self.envelopes.is_empty() && !self.stuck {
-            return;
-        }
-        let xsk = &mut self.xsks[self.sender];
-        let mut datagrams = self.envelopes.iter().zip(self.payloads.iter());
-        let mut waiting = self.envelopes.len();
-        loop {
-            let queued = xsk.queue(&mut datagrams, |(envelope, datagram), frame| {
-                *next_id = next_id.wrapping_add(1);
-                envelope.emit(*next_id, datagram.bytes, frame)
-            });
-            waiting -= queued;
-            counters.xdp_sent += queued as u64;
-            let kicked = xsk.kick();
-            self.stuck = kicked.is_ok() && xsk.is_stuck();
-            counters.send_errors += kicked.unwrap_or(queued as u64);
-            if waiting == 0 || queued == 0 {
-                break;
-            }
-        }
-        drop(datagrams);
-        counters.send_errors += waiting as u64;
-        self.envelopes.clear();
-        self.payloads.clear();
-    }
-}
+/// How long frames may go on reaching the patient sockets once no port is steered to them.
+const STEERING_LAG: Duration = Duration::from_millis(10);
 
 /// [`Io`] on AF_XDP. [`Steering::attach`] makes one for each worker.
 pub struct XdpIo {
@@ -105,22 +51,25 @@ pub struct XdpIo {
     /// what the host only forwards is never taken.
     steered: HashMap<SocketAddr, Port>,
     wildcards: HashMap<Port, SocketAddr>,
+    patient: HashSet<Port>,
+    /// The patient sockets are read until then, even with no such port left.
+    patient_until: Instant,
     addresses: Vec<IpAddr>,
     routes: Routes,
     /// The time of the last `receive`, which is exact enough for the routes' lifetimes.
     now: Instant,
     next_id: u16,
+    counters: Counters,
 }
 
 impl XdpIo {
     fn new(interfaces: Vec<Interface>, endpoints: Arc<Endpoints>) -> io::Result<Self> {
-        let (kernel, routes, mut tokens) = (SocketIo::new()?, Routes::new()?, Vec::new());
-        for notices in routes.notices() {
-            kernel.watch(notices, NOTICES)?;
-        }
+        let (kernel, mut tokens) = (SocketIo::new()?, Vec::new());
+        let indexes = interfaces.iter().map(|it| it.link.index).collect();
+        let routes = Routes::new(indexes, kernel.waker())?;
         for (index, interface) in interfaces.iter().enumerate() {
-            for (queue, xsk) in interface.xsks.iter().enumerate() {
-                kernel.watch(xsk.as_fd(), tokens.len() as u32)?;
+            for (queue, descriptor) in interface.descriptors().enumerate() {
+                kernel.watch(descriptor, tokens.len() as u32)?;
                 tokens.push((index, queue));
             }
         }
@@ -131,6 +80,9 @@ impl XdpIo {
             endpoints,
             steered: HashMap::default(),
             wildcards: HashMap::default(),
+            patient: HashSet::default(),
+            patient_until: Instant::ZERO,
+            counters: Counters::default(),
             addresses: Vec::new(),
             routes,
             now: clock::now(),
@@ -163,25 +115,26 @@ impl XdpIo {
                     port: bound.port().into(),
                     interface: interface.link.index,
                 };
-                self.endpoints
-                    .set(endpoint, port.map(|_| interface.sockets));
+                self.endpoints.set(
+                    endpoint,
+                    port.map(|port| interface.sockets(self.patient.contains(&port))),
+                );
             }
         }
     }
 
-    /// Catches up with the interfaces' Ethernet addresses and MTUs, and the host's addresses.
+    /// Catches up with the routes, the interfaces' Ethernet addresses and MTUs, and the host's addresses.
     fn follow_links(&mut self) {
-        for Interface { link, .. } in &mut self.interfaces {
-            match links::link(&self.routes.netlink, link.index) {
-                Some(now) => *link = now,
+        let Some(survey) = self.routes.catch_up(self.now) else {
+            return;
+        };
+        for (Interface { link, .. }, found) in self.interfaces.iter_mut().zip(survey.links) {
+            match found {
+                Some(found) => *link = found,
                 None => link.mtu = 0,
             }
         }
-        let Ok(addresses) = links::addresses(&self.routes.netlink) else {
-            return;
-        };
-        let addresses: Vec<IpAddr> = addresses.into_iter().map(|(address, _)| address).collect();
-        if addresses != self.addresses {
+        if let Some(addresses) = survey.addresses.filter(|it| *it != self.addresses) {
             let wildcards = self.wildcards.clone();
             wildcards
                 .values()
@@ -210,7 +163,7 @@ impl XdpIo {
         let index = self
             .interfaces
             .iter()
-            .position(|it| it.link.index == route.interface)?;
+            .position(|it| it.link.index == route.next_hop.interface)?;
         let link = &self.interfaces[index].link;
         let ceiling = if destination.is_ipv6() {
             IPV6_MIN_MTU
@@ -232,7 +185,7 @@ impl XdpIo {
 
     fn flush_frames(&mut self) {
         for interface in &mut self.interfaces {
-            interface.flush(&mut self.next_id, &mut self.kernel.counters);
+            interface.flush(&mut self.next_id, &mut self.counters);
         }
     }
 }
@@ -248,11 +201,23 @@ impl Io for XdpIo {
     }
 
     fn close(&mut self, port: Port) {
+        self.set_patient(port, false);
         if let Some(bound) = self.kernel.address(port) {
             self.wildcards.remove(&port);
             self.steer(bound, None);
         }
         self.kernel.close(port);
+    }
+
+    fn set_patient(&mut self, port: Port, patient: bool) {
+        let changed = match patient {
+            true => self.patient.insert(port),
+            false => self.patient.remove(&port),
+        };
+        if let Some(bound) = self.kernel.address(port).filter(|_| changed) {
+            self.steer(bound, Some(port));
+            self.patient_until = clock::now() + STEERING_LAG;
+        }
     }
 
     fn send(&mut self, path: &Path, bytes: &[u8]) {
@@ -262,10 +227,7 @@ impl Io for XdpIo {
             return self.kernel.send(path, bytes);
         };
         self.kernel.flush();
-        let interface = &mut self.interfaces[index];
-        interface.envelopes.push(envelope);
-        interface.payloads.push(*path, Instant::ZERO, bytes);
-        if interface.envelopes.len() >= SEND_BATCH {
+        if self.interfaces[index].send(envelope, path, bytes) >= SEND_BATCH {
             self.flush_frames();
         }
     }
@@ -273,48 +235,42 @@ impl Io for XdpIo {
     fn flush(&mut self) {
         self.flush_frames();
         self.kernel.flush();
+        self.routes.flush();
     }
 
     fn receive(&mut self, mut deadline: Option<Instant>, batch: &mut Batch) -> io::Result<Instant> {
-        if self.interfaces.iter().any(|interface| interface.stuck) {
-            deadline = deadline
-                .into_iter()
-                .chain([clock::now() + SEND_RETRY])
-                .min();
+        if self.interfaces.iter().any(Interface::is_stuck) {
+            let retry = clock::now() + SEND_RETRY;
+            deadline = Some(deadline.map_or(retry, |it| it.min(retry)));
         }
-        let (mut notices, mut received, mut bad) = (false, 0, 0);
-        let horizon = self
+        let beats = !self.patient.is_empty() || self.now < self.patient_until;
+        let (ports, counters) = (&self.steered, &mut self.counters);
+        let mut horizon = self
             .kernel
-            .gather(deadline, batch, |token, batch, horizon| {
-                let Some(&(interface, queue)) = self.tokens.get(token as usize) else {
-                    notices = true;
-                    return;
+            .gather(deadline, beats, batch, |token, batch, horizon| {
+                let mut inbox = Inbox {
+                    ports,
+                    counters,
+                    batch,
+                    horizon,
                 };
-                let mut arrived = Instant::ZERO;
-                let more = self.interfaces[interface].xsks[queue].receive(TURN, |frame| {
-                    arrived = packet::arrival(frame);
-                    let parsed = packet::parse(frame).and_then(|(peer, local, payload)| {
-                        let (port, local) = (*self.steered.get(&local)?, local.ip());
-                        Some((Path { port, local, peer }, payload))
-                    });
-                    if let Some((path, payload)) = parsed {
-                        batch.push(path, arrived, payload);
-                        received += 1;
-                    } else {
-                        bad += 1;
-                    }
-                });
-                if more {
-                    horizon.stopped_at(arrived);
-                }
+                let (interface, queue) = self.tokens[token as usize];
+                self.interfaces[interface].receive(queue, &mut inbox);
             })?;
-        self.kernel.counters.xdp_received += received;
-        self.kernel.counters.bad_frames += bad;
-        if notices && self.routes.refresh() {
-            self.follow_links();
+        if beats {
+            let mut inbox = Inbox {
+                ports,
+                counters,
+                batch,
+                horizon: &mut horizon,
+            };
+            for interface in &mut self.interfaces {
+                interface.receive_patient(&mut inbox);
+            }
         }
-        self.now = clock::now();
-        Ok(horizon.settle(batch))
+        self.now = self.kernel.settle(&horizon, batch);
+        self.follow_links();
+        Ok(self.now)
     }
 
     fn waker(&self) -> Waker {
@@ -322,9 +278,14 @@ impl Io for XdpIo {
     }
 
     fn counters(&self) -> Counters {
-        let xsks = self.interfaces.iter().flat_map(|interface| &interface.xsks);
-        let mut counters = self.kernel.counters();
-        counters.receive_overflows += xsks.map(Xsk::overflows).sum::<u64>();
-        counters
+        let kernel = self.kernel.counters();
+        let overflows = self.interfaces.iter().map(Interface::overflows);
+        Counters {
+            socket_received: kernel.socket_received,
+            socket_sent: kernel.socket_sent,
+            receive_overflows: kernel.receive_overflows + overflows.sum::<u64>(),
+            send_errors: kernel.send_errors + self.counters.send_errors,
+            ..self.counters
+        }
     }
 }

@@ -5,8 +5,9 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use fairlag_common::ip::{Address, ETHERNET_HEADER, UDP};
 use fairlag_common::steer::{UDP_HEADER, Udp};
 use fairlag_engine::Instant;
-use internet_checksum::Checksum;
 use zerocopy::transmute;
+
+use super::checksum::Sum;
 
 const ETHERNET: usize = ETHERNET_HEADER as usize;
 const HOP_LIMIT: u8 = 64;
@@ -31,13 +32,12 @@ pub(super) fn overhead(destination: IpAddr) -> usize {
 }
 
 /// The sum of the pseudo-header, given the IP header whose last bytes are the addresses.
-fn pseudo_header(ip_header: &[u8], udp_length: u16) -> Checksum {
+fn pseudo_header(ip_header: &[u8], udp_length: u16) -> Sum {
     let addresses = if ip_header.len() == 40 { 8 } else { 12 };
     let [high, low] = udp_length.to_be_bytes();
-    let mut sum = Checksum::new();
-    sum.add_bytes(&ip_header[addresses..]);
-    sum.add_bytes(&[0, UDP, high, low]);
-    sum
+    Sum::default()
+        .add(&ip_header[addresses..])
+        .add(&[0, UDP, high, low])
 }
 
 /// The time that the steering program wrote over the frame's Ethernet addresses.
@@ -55,17 +55,16 @@ pub(super) fn parse(frame: &[u8]) -> Option<(SocketAddr, SocketAddr, &[u8])> {
     let (ip_header, rest) = frame
         .get(ETHERNET..udp.ip.end as usize)?
         .split_at_checked(udp.ip.transport_at as usize - ETHERNET)?;
-    let mut sum = pseudo_header(ip_header, rest.len() as u16);
+    let sum = pseudo_header(ip_header, rest.len() as u16);
     // A veth or virtio peer leaves just this in the field, for hardware that is not there.
     let partial = udp.checksum == !u16::from_be_bytes(sum.checksum());
     let intact = partial
         || if udp.checksum == 0 {
             !udp.ip.v6
         } else {
-            sum.add_bytes(rest);
-            sum.checksum() == [0, 0]
+            sum.add(rest).checksum() == [0, 0]
         };
-    let intact = intact && (udp.ip.v6 || internet_checksum::checksum(ip_header) == [0, 0]);
+    let intact = intact && (udp.ip.v6 || Sum::default().add(ip_header).checksum() == [0, 0]);
     intact.then_some((
         SocketAddr::new(from_words(udp.ip.source), udp.source_port),
         SocketAddr::new(from_words(udp.ip.destination), udp.destination_port),
@@ -118,7 +117,7 @@ impl Envelope {
                     &destination[12..],
                 ],
             );
-            let checksum = internet_checksum::checksum(ip);
+            let checksum = Sum::default().add(ip).checksum();
             ip[10..12].copy_from_slice(&checksum);
             [0x08, 0x00]
         };
@@ -136,9 +135,7 @@ impl Envelope {
                 payload,
             ],
         );
-        let mut sum = pseudo_header(ip, udp_length);
-        sum.add_bytes(udp);
-        let checksum = sum.checksum();
+        let checksum = pseudo_header(ip, udp_length).add(udp).checksum();
         udp[6..8].copy_from_slice(if checksum == [0, 0] {
             &[0xff, 0xff]
         } else {
@@ -185,7 +182,7 @@ mod tests {
     fn frames_equal_those_of_another_implementation_and_parse_back() {
         for (pair, length) in PAIRS
             .into_iter()
-            .flat_map(|pair| [0, 1, 2, 33, 1400].map(|it| (pair, it)))
+            .flat_map(|pair| [0, 1, 2, 3, 33, 255, 1400].map(|it| (pair, it)))
         {
             let payload: Vec<u8> = (0..length).map(|index| (index * 7) as u8).collect();
             let (envelope, ours) = frame(pair, &payload);

@@ -12,9 +12,10 @@ use aya::maps::{HashMap, MapData, XskMap};
 use aya::programs::{Xdp, XdpMode};
 use fairlag_common::steer::{Endpoint, Sockets};
 
+use super::interface::Interface;
 use super::links::{self, Link};
 use super::xsk::{Frames, Xsk};
-use super::{Interface, XdpIo, routes};
+use super::{XdpIo, tables};
 use crate::io::unspecified;
 use crate::netlink::Netlink;
 
@@ -145,7 +146,7 @@ impl Steering {
                 bind(&link, workers).map_err(XdpError::during("bind AF_XDP to", &link.name))?;
             attachments.push(Attachment {
                 interface: link.name.clone(),
-                queues: rows[0].len(),
+                queues: rows[0].len() / Interface::SOCKETS,
                 native,
                 zero_copy: rows[0].iter().all(Xsk::is_zero_copy),
             });
@@ -202,10 +203,10 @@ fn choose(local: &[IpAddr], remote: &[IpAddr]) -> Result<Vec<Link>, XdpError> {
     let remote: BTreeSet<_> = remote.iter().collect();
     let routes = remote
         .into_iter()
-        .filter_map(|it| routes::look_up(&netlink, unspecified(*it), *it));
+        .filter_map(|it| tables::route(&netlink, unspecified(*it), *it));
     let indexes: BTreeSet<u32> = listening
         .map(|(_, index)| index)
-        .chain(routes.map(|route| route.interface))
+        .chain(routes.map(|route| route.next_hop.interface))
         .collect();
     Ok(indexes
         .into_iter()
@@ -250,9 +251,10 @@ fn attach(object: &mut Ebpf, link: &Link, or_generic: bool) -> Result<bool, XdpE
     }
 }
 
-/// For each worker, a socket on each of the link's queues.
+/// For each worker, its sockets on the link's queues, in the order that [`Interface`] has them.
 fn bind(link: &Link, workers: usize) -> io::Result<Vec<Vec<Xsk>>> {
-    let mut rows: Vec<Vec<Xsk>> = (0..workers).map(|_| Vec::new()).collect();
+    let count = workers * Interface::SOCKETS;
+    let mut rows: Vec<Vec<Xsk>> = (0..count).map(|_| Vec::new()).collect();
     let queues = link.receive_queues.max(1);
     let receive =
         (RECEIVE_FRAMES / queues.next_power_of_two()).clamp(MIN_RECEIVE_FRAMES, MAX_RECEIVE_FRAMES);
@@ -262,7 +264,7 @@ fn bind(link: &Link, workers: usize) -> io::Result<Vec<Vec<Xsk>>> {
         } else {
             1
         };
-        let Some(sockets) = Xsk::bind_queue(link.index, queue, Frames { receive, send }, workers)?
+        let Some(sockets) = Xsk::bind_queue(link.index, queue, Frames { receive, send }, count)?
         else {
             break;
         };
@@ -270,5 +272,6 @@ fn bind(link: &Link, workers: usize) -> io::Result<Vec<Vec<Xsk>>> {
             row.push(socket);
         }
     }
-    Ok(rows)
+    let join = |own: &mut [Vec<Xsk>]| own.iter_mut().flat_map(std::mem::take).collect();
+    Ok(rows.chunks_mut(Interface::SOCKETS).map(join).collect())
 }

@@ -1,4 +1,4 @@
-//! AF_XDP sockets. Every worker has one on each receive queue, so the kernel hands a datagram
+//! AF_XDP sockets. Every worker has its own on each receive queue, so the kernel hands a datagram
 //! straight to the thread that owns its port. The sockets of a queue share its frames.
 //!
 //! No frame leaves this module: callers copy in and out within a closure, so none can be leaked.
@@ -66,12 +66,12 @@ pub(super) struct Xsk {
 }
 
 impl Xsk {
-    /// Binds a socket for each of `workers` to a queue. `None` if there is no such queue.
+    /// Binds `count` sockets to a queue. `None` if there is no such queue.
     pub(super) fn bind_queue(
         interface: u32,
         queue: u32,
         frames: Frames,
-        workers: usize,
+        count: usize,
     ) -> io::Result<Option<Vec<Self>>> {
         let give_up = clock::now() + BUSY_PATIENCE;
         // Zero-copy is the kernel's first choice, but a driver that has it may lack the resources.
@@ -90,7 +90,7 @@ impl Xsk {
             }
         };
         let mut sockets = vec![first];
-        for _ in 1..workers {
+        for _ in 1..count {
             let other = Self::with_rings(open()?, Arc::clone(&sockets[0].umem), frames)?;
             let owner = sockets[0].socket.as_raw_fd() as u32;
             other.bind(interface, queue, libc::XDP_SHARED_UMEM, owner)?;
@@ -170,6 +170,10 @@ impl Xsk {
         Errno::result(unsafe { libc::bind(self.socket.as_raw_fd(), pointer, size) }).map(drop)
     }
 
+    pub(super) fn has_frames(&self) -> bool {
+        self.rx.len() > 0
+    }
+
     /// Hands `each` up to `limit` frames, and says whether more are waiting.
     pub(super) fn receive(&mut self, limit: usize, mut each: impl FnMut(&[u8])) -> bool {
         self.rx.drain(limit, |frame| {
@@ -190,7 +194,7 @@ impl Xsk {
                 )
             };
         }
-        self.rx.len() > 0
+        self.has_frames()
     }
 
     /// Queues a frame for each of `items`, for as long as there are free frames. `write` fills a

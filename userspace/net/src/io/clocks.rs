@@ -1,0 +1,41 @@
+//! Sockets stamp datagrams with the wall clock, and the daemons go by the monotonic one.
+
+use std::time::{Duration, SystemTime};
+
+use fairlag_engine::Instant;
+
+use crate::clock;
+
+/// That clock and ours, read together.
+#[derive(Clone, Copy)]
+pub(super) struct Clocks {
+    monotonic: Instant,
+    wall: Duration,
+}
+
+impl Clocks {
+    /// More than this between two readings means that the thread was interrupted.
+    const TOGETHER: Duration = Duration::from_micros(20);
+
+    /// A stamp further off than this means that the wall clock was set.
+    const CREDIBLE: Duration = Duration::from_millis(500);
+
+    pub(super) fn read() -> Self {
+        let mut attempts = 0..3;
+        loop {
+            let monotonic = clock::now();
+            let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            if clock::now() - monotonic < Self::TOGETHER || attempts.next().is_none() {
+                return Self { monotonic, wall };
+            }
+        }
+    }
+
+    pub(super) fn convert(self, stamp: Option<Duration>) -> Instant {
+        match stamp.filter(|stamp| stamp.abs_diff(self.wall) < Self::CREDIBLE) {
+            Some(stamp) if stamp < self.wall => self.monotonic - (self.wall - stamp),
+            Some(stamp) => (self.monotonic + (stamp - self.wall)).min(clock::now()),
+            None => self.monotonic,
+        }
+    }
+}
