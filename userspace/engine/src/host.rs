@@ -52,6 +52,25 @@ pub trait Host {
     }
 }
 
+/// Lets code that is compiled once, for `dyn Host`, call code that is generic.
+impl Host for &mut dyn Host {
+    fn send(&mut self, path: &Path, bytes: &[u8]) {
+        (**self).send(path, bytes);
+    }
+
+    fn open(&mut self, address: SocketAddr) -> Option<Port> {
+        (**self).open(address)
+    }
+
+    fn close(&mut self, port: Port) {
+        (**self).close(port);
+    }
+
+    fn note(&mut self, event: Event, peer: SocketAddr) {
+        (**self).note(event, peer);
+    }
+}
+
 /// A UDP service that one thread drives.
 pub trait Service {
     /// Takes a datagram from one of the service's ports. A call of `poll` must follow.

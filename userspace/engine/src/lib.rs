@@ -10,6 +10,7 @@ pub mod gateway;
 mod host;
 pub mod proxy;
 mod rate;
+pub mod relay;
 #[cfg(test)]
 mod testing;
 mod time;

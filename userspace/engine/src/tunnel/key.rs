@@ -31,7 +31,7 @@ impl Key {
     }
 
     /// A key for one purpose. No purpose is a prefix of another, and each has inputs of one length.
-    pub(super) fn derive(&self, purpose: &str, inputs: &[&[u8]]) -> Self {
+    pub(crate) fn derive(&self, purpose: &str, inputs: &[&[u8]]) -> Self {
         let mut hasher = blake3::Hasher::new_keyed(&self.0);
         hasher.update(purpose.as_bytes());
         for input in inputs {
@@ -41,7 +41,7 @@ impl Key {
     }
 
     /// The first bytes of a derived key, for use as a public name or a nonce.
-    pub(super) fn prefix<const N: usize>(&self) -> [u8; N] {
+    pub(crate) fn prefix<const N: usize>(&self) -> [u8; N] {
         std::array::from_fn(|index| self.0[index])
     }
 
@@ -132,6 +132,14 @@ impl Keyring {
             return Err(KeyFileError::Empty);
         }
         Ok(Self(keys.into()))
+    }
+
+    pub(crate) fn preferred(&self) -> &Key {
+        &self.nth(0).secret
+    }
+
+    pub(crate) fn secrets(&self) -> impl Iterator<Item = &Key> {
+        self.0.iter().map(|key| &key.secret)
     }
 
     pub(super) fn find(&self, id: KeyId) -> Option<&RingKey> {
