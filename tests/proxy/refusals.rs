@@ -34,7 +34,7 @@ fn bad_input_gets_one_line_with_the_fix() -> Result<()> {
         (
             format!("{bare} --key-file /missing"),
             1,
-            "does not exist: copy it from the other proxy, or make it with `fairlag keygen`",
+            "does not exist: copy it from the other end, or make it with `fairlag keygen`",
         ),
         (
             format!("{bare} --key-file {short}"),

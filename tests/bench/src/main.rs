@@ -4,6 +4,7 @@
 
 mod gateway;
 mod proxy;
+mod relay;
 mod runs;
 mod target;
 
@@ -19,12 +20,15 @@ enum Role {
     Gateway(gateway::Options),
     /// Who wins a match's races, and at what delay and cost
     Proxy(proxy::Options),
+    /// The papers' experiments, a mesh of 200, and events a second
+    Relay(relay::Options),
 }
 
 fn main() -> ExitCode {
     let all_met = match Role::parse() {
         Role::Gateway(options) => gateway::run(&options),
         Role::Proxy(options) => proxy::run(&options),
+        Role::Relay(options) => relay::run(&options),
     };
     match all_met {
         Ok(true) => ExitCode::SUCCESS,

@@ -35,6 +35,7 @@ pub(crate) struct Config {
     pub(crate) gateway: crate::gateway::GatewaySection,
     pub(crate) server_proxy: crate::proxy::ServerOptions,
     pub(crate) player_proxy: crate::proxy::PlayerOptions,
+    pub(crate) relay: crate::relay::RelayOptions,
 }
 
 fn known_version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<(), D::Error> {

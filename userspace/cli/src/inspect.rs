@@ -8,7 +8,7 @@ use anyhow::{anyhow, bail};
 use serde_json::{Value, json};
 
 use crate::control::{self, Query};
-use crate::{gateway, output};
+use crate::{gateway, output, proxy, relay};
 
 /// The daemons that a command is about.
 #[derive(Clone, clap::Args)]
@@ -126,7 +126,26 @@ fn print_status(daemon: Value) -> anyhow::Result<()> {
     let role = daemon["role"].as_str().unwrap_or_default().to_owned();
     match role.as_str() {
         gateway::ROLE => gateway::print_status(&serde_json::from_value(daemon)?),
-        "server-proxy" | "player-proxy" => crate::proxy::report::print_status(daemon),
+        "server-proxy" | "player-proxy" => proxy::report::print_status(daemon),
+        relay::ROLE => relay::report::print_status(daemon),
         _ => bail!("this fairlag does not know the role {role:?}: use --json"),
     }
+}
+
+/// `fairlag players`.
+pub(crate) fn players(args: &InspectArgs) -> anyhow::Result<()> {
+    let rows = args.rows(Query::Players, "proxy or a relay")?;
+    if args.json {
+        return Ok(output::json(&json!({ "players": rows }))?);
+    }
+    let (clients, players): (Vec<_>, _) =
+        rows.into_iter().partition(|it| it["role"] == relay::ROLE);
+    if clients.is_empty() {
+        return proxy::report::print_players(players);
+    }
+    if !players.is_empty() {
+        proxy::report::print_players(players)?;
+        output::line("")?;
+    }
+    relay::report::print_clients(clients)
 }

@@ -7,16 +7,16 @@ use std::time::Duration;
 use std::{env, fs};
 
 use anyhow::Context;
-use fairlag_lab::demo::{self, Comparison, Demo, RUNS, Stage};
+use fairlag_lab::demo::{self, Comparison, Demo, Stage};
 use indicatif::{ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
-use serde_json::Map;
+use serde_json::{Map, Value};
 
 use crate::output::{self, Table};
 
 #[derive(clap::Args)]
 pub(crate) struct LabArgs {
-    /// What to show [default: both]
-    #[arg(value_parser = ["home", "match"])]
+    /// What to show [default: home and match]
+    #[arg(value_parser = ["home", "match", "mesh"])]
     demo: Option<String>,
     /// Print JSON instead of tables
     #[arg(long)]
@@ -41,16 +41,23 @@ pub(crate) fn run(args: &LabArgs) -> anyhow::Result<()> {
         },
     };
     let (mut comparisons, mut json) = (Vec::new(), Map::new());
-    for (name, demo) in [("home", Demo::Home), ("match", Demo::Match)] {
-        if args.demo.as_ref().is_some_and(|chosen| chosen != name) {
-            continue;
-        }
+    // The mesh's runs have names of their own in the JSON. The others are `without` and `with`.
+    let demos: &[_] = match args.demo.as_deref() {
+        Some("home") => &[(Some("home"), Demo::Home)],
+        Some("match") => &[(Some("match"), Demo::Match)],
+        Some(_) => &[(None, Demo::Lag), (None, Demo::Vectors)],
+        None => &[(Some("home"), Demo::Home), (Some("match"), Demo::Match)],
+    };
+    for (name, demo) in demos {
         let comparison = demo.run(&stage)?;
         progress.take();
         if !args.json {
             print(&comparison)?;
         }
-        json.insert(name.to_owned(), comparison.json.clone());
+        match (name, comparison.json.clone()) {
+            (None, Value::Object(runs)) => json.extend(runs),
+            (name, runs) => json.extend(name.map(|name| (name.to_owned(), runs))),
+        }
         comparisons.push(comparison);
     }
     if args.json {
@@ -86,7 +93,7 @@ fn progress_bar(run: &str, length: Duration) -> ProgressBar {
 
 fn print(comparison: &Comparison) -> anyhow::Result<()> {
     let mut table = Table::default();
-    table.row(&[&comparison.title, &RUNS[0], &RUNS[1]]);
+    table.row(&[&comparison.title, &comparison.runs[0], &comparison.runs[1]]);
     for row in &comparison.rows {
         table.row(&[&format!("  {}", row.label), &row.values[0], &row.values[1]]);
     }

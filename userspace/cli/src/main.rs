@@ -15,6 +15,7 @@ mod lab;
 mod manuals;
 mod output;
 mod proxy;
+mod relay;
 mod reload;
 mod top;
 mod udp;
@@ -46,9 +47,15 @@ enum Command {
     ServerProxy(proxy::ProxyArgs<proxy::ServerOptions>),
     /// Stand near players, and time their reactions for a server proxy
     PlayerProxy(proxy::ProxyArgs<proxy::PlayerOptions>),
-    /// Make a key file for the proxies
+    /// Carry the events of games that cooperate, in a mesh of edge servers
+    Relay(Box<relay::RelayArgs>),
+    /// Make a key file for the proxies or the relays
     Keygen(udp::keys::KeygenArgs),
-    /// List the proxies' players
+    /// Print the public keys that check a relay's stamps
+    PublicKey(relay::stamps::PublicKeyArgs),
+    /// Check the signed time stamps of recorded events
+    Verify(relay::stamps::VerifyArgs),
+    /// List the players of the proxies and relays
     Players(InspectArgs),
     /// Show what the running daemons are doing
     Status(InspectArgs),
@@ -84,7 +91,10 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::ServerProxy(args) => proxy::run(&args),
         Command::PlayerProxy(args) => proxy::run(&args),
         Command::Keygen(args) => udp::keys::keygen(&args),
-        Command::Players(args) => proxy::report::players(&args),
+        Command::Relay(args) => relay::run(&args),
+        Command::PublicKey(args) => relay::stamps::public_key(&args),
+        Command::Verify(args) => relay::stamps::verify(&args),
+        Command::Players(args) => inspect::players(&args),
         Command::Status(args) => inspect::status(&args),
         Command::Flows(args) => gateway::flows(&args),
         Command::Top(daemons) => top::run(daemons),

@@ -56,14 +56,14 @@ events! {
     TooManyLinks "too_many_links" Some("refused a peer: the limit on links is reached");
     /// A newcomer refused because the match is full.
     TooManyPlayers "too_many_players"
-        Some("refused a player: the match is full; raise --max-players");
+        Some("refused a player: there is no room; raise --max-players");
     /// A newcomer refused because too many players share that address.
     TooManyAtAddress "too_many_at_address"
         Some("refused a player: too many at that address; raise --max-players-per-address");
     /// A newcomer refused because too many came at once.
     TooManyJoins "too_many_joins" Some("refused a player: too many newcomers at once");
     /// A datagram over its player's rate limit.
-    OverRate "over_rate" Some("dropped datagrams of a player over the limit; raise --max-rate");
+    OverRate "over_rate" Some("a player is over the rate limit; raise --max-rate");
     /// A newcomer refused, or an action released early, for the limit on held bytes.
     QueueFull "queue_full" Some("the fair-order queue is full; raise --max-queued-bytes");
     /// A newcomer refused because no port toward the game could be opened.

@@ -1,10 +1,11 @@
-//! The demonstrations of `fairlag lab`. Each runs twice on the same network plan, without fairlag
-//! and then with its real daemons, and sets the two runs side by side.
+//! The demonstrations of `fairlag lab`. Each runs twice on the same network plan, without one of
+//! fairlag's mechanisms and with it, and sets the two runs side by side.
 
 mod contest;
 mod download;
 mod household;
 mod plot;
+mod relays;
 mod report;
 mod stream;
 
@@ -23,6 +24,10 @@ pub enum Demo {
     Home,
     /// Four players at different distances, for the proxies.
     Match,
+    /// Five relays and players who can hardly keep up, for FILA.
+    Lag,
+    /// Five relays and players who are far away, for the dead-reckoning budget.
+    Vectors,
 }
 
 /// How to run a demonstration.
@@ -39,9 +44,11 @@ pub struct Stage<'a> {
 pub struct Comparison {
     /// Its heading.
     pub title: &'static str,
+    /// The names of the two runs.
+    pub runs: [&'static str; 2],
     /// The figures, for people.
     pub rows: Vec<Row>,
-    /// The figures, for programs: an object with `without` and `with`.
+    /// The figures, for programs: an object with a field for each run.
     pub json: Value,
     story: &'static str,
     plots: Vec<plot::Plot>,
@@ -51,12 +58,11 @@ pub struct Comparison {
 pub struct Row {
     /// What it is.
     pub label: String,
-    /// Its value and unit in each run, in the order of [`RUNS`].
+    /// Its value and unit in each run.
     pub values: [String; 2],
 }
 
-/// The names of the two runs.
-pub const RUNS: [&str; 2] = ["without fairlag", "with fairlag"];
+const RUNS: [&str; 2] = ["without fairlag", "with fairlag"];
 
 impl Demo {
     /// Runs it. This needs root, `ip`, `tc` and `nft`.
@@ -64,6 +70,8 @@ impl Demo {
         match self {
             Self::Home => household::compare(stage),
             Self::Match => contest::compare(stage),
+            Self::Lag => relays::compare_lag(stage),
+            Self::Vectors => relays::compare_vectors(stage),
         }
     }
 }

@@ -9,6 +9,7 @@ pub mod demo;
 mod game;
 mod home;
 mod host;
+pub mod mesh;
 mod process;
 mod router;
 mod samples;

@@ -6,10 +6,8 @@ use std::net::SocketAddr;
 use fairlag_engine::proxy::{MatchReport, PlayerReport};
 use fairlag_net::io::Counters;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use crate::control::Query;
-use crate::inspect::InspectArgs;
 use crate::output::{self, Table, millis, or_dash};
 use crate::udp::{Backend, Counts, add_datagrams, list};
 
@@ -117,12 +115,8 @@ pub(crate) fn print_status(answer: Value) -> anyhow::Result<()> {
     Ok(table.print()?)
 }
 
-/// `fairlag players`.
-pub(crate) fn players(args: &InspectArgs) -> anyhow::Result<()> {
-    let rows = args.rows(Query::Players, "proxy")?;
-    if args.json {
-        return Ok(output::json(&json!({ "players": rows }))?);
-    }
+/// Prints the proxies' part of `fairlag players`.
+pub(crate) fn print_players(rows: Vec<Value>) -> anyhow::Result<()> {
     let mut table = Table::default();
     table.row(&[
         &"MATCH", &"PLAYER", &"SOURCE", &"STATE", &"RTT", &"WAIT", &"UPDATES", &"ACTIONS", &"LATE",

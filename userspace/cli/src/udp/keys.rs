@@ -38,7 +38,7 @@ pub(crate) fn keygen(KeygenArgs { file: path }: &KeygenArgs) -> anyhow::Result<(
         .inspect_err(|_| drop(fs::remove_file(path)))
         .with_context(|| format!("cannot write {shown}"))?;
     Ok(output::line(&format!(
-        "wrote {shown}: give it to both proxies with --key-file"
+        "wrote {shown}: give it to both proxies, or to every relay, with --key-file"
     ))?)
 }
 
@@ -53,7 +53,7 @@ impl KeyFiles {
         }
         let shown = path.display();
         let text = config::read_text(path).map_err(|error| match path.try_exists() {
-            Ok(false) => anyhow!("the key file {shown} does not exist: copy it from the other proxy, or make it with `fairlag keygen`"),
+            Ok(false) => anyhow!("the key file {shown} does not exist: copy it from the other end, or make it with `fairlag keygen`"),
             _ => anyhow!("{error:#} (--key-file takes a readable file made by `fairlag keygen`)"),
         })?;
         let keys = Keyring::parse(&text).map_err(|error| {

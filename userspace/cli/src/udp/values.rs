@@ -5,7 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use serde::{Deserialize, Deserializer};
 
 use crate::config::Parsed;
@@ -46,7 +46,7 @@ impl FromStr for Listen {
 }
 
 /// The address or name of a server, and its port.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Remote(String);
 
 impl FromStr for Remote {
@@ -73,15 +73,23 @@ impl FromStr for Remote {
 impl Remote {
     /// The lowest address of the name, so that reloading does not hop between several.
     pub(crate) fn resolve(&self) -> anyhow::Result<SocketAddr> {
-        let name = &self.0;
-        let addresses = name.to_socket_addrs();
-        let addresses = addresses.with_context(|| {
-            format!("cannot find {name} (check the name, or give an IP address)")
+        let lowest = self.resolve_all()?.into_iter().min();
+        lowest.with_context(|| {
+            format!(
+                "{} has no address: check the name, or give an IP address",
+                self.0
+            )
+        })
+    }
+
+    pub(crate) fn resolve_all(&self) -> anyhow::Result<Vec<SocketAddr>> {
+        let addresses = self.0.to_socket_addrs().with_context(|| {
+            format!(
+                "cannot find {} (check the name, or give an IP address)",
+                self.0
+            )
         })?;
-        match addresses.min() {
-            Some(address) => Ok(canonical(address)),
-            None => bail!("{name} has no address: check the name, or give an IP address"),
-        }
+        Ok(addresses.map(canonical).collect())
     }
 }
 

@@ -45,12 +45,27 @@ pub(super) struct Stamp {
     pub(super) from_server: bool,
 }
 
+/// What a relay looks at again and again.
 #[derive(Debug, PartialEq)]
-struct Contents {
+struct Head {
     stamp: Stamp,
     kind: Kind,
-    region: Region,
-    entity: Entity,
+    subject: (Region, Entity),
+}
+
+impl Head {
+    fn new(stamp: Stamp, event: &GameEvent) -> Self {
+        Self {
+            stamp,
+            kind: event.kind,
+            subject: (event.region, event.entity),
+        }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+struct Contents {
+    head: Head,
     /// Where the signed part ends and the seal begins.
     signed: usize,
     bytes: Box<[u8]>,
@@ -87,7 +102,11 @@ impl Stamped {
         if !rest.is_empty() {
             Seal::parse(rest).ok_or(Malformed)?;
         }
-        Ok(Draft::new(stamp, &event).finish(bytes.into()))
+        Ok(Self(Arc::new(Contents {
+            head: Head::new(stamp, &event),
+            signed: bytes.len() - rest.len(),
+            bytes: bytes.into(),
+        })))
     }
 
     /// All of it, as [`Self::parse`] takes it.
@@ -103,34 +122,34 @@ impl Stamped {
     /// When it was made: its arrival at the nearest relay, less the last hop as that relay
     /// measures it.
     pub fn time(&self) -> MeshTime {
-        self.0.stamp.place.time
+        self.0.head.stamp.place.time
     }
 
     /// Who sent it.
     pub fn sender(&self) -> PlayerId {
-        self.0.stamp.sender
+        self.0.head.stamp.sender
     }
 
     /// Whether the sender has the server key.
     pub fn is_from_server(&self) -> bool {
-        self.0.stamp.from_server
+        self.0.head.stamp.from_server
     }
 
     pub(super) fn place(&self) -> Place {
-        self.0.stamp.place
+        self.0.head.stamp.place
     }
 
     pub(super) fn kind(&self) -> Kind {
-        self.0.kind
+        self.0.head.kind
     }
 
     pub(super) fn region(&self) -> Region {
-        self.0.region
+        self.0.head.subject.0
     }
 
     /// What a superseding event must share with another to make it obsolete.
     pub(super) fn subject(&self) -> (Region, Entity) {
-        (self.0.region, self.0.entity)
+        self.0.head.subject
     }
 
     pub(super) fn signed(&self) -> &[u8] {
@@ -156,15 +175,13 @@ impl<'a> Seal<'a> {
 
 /// A stamped event that is still to be sealed.
 pub(super) struct Draft {
-    stamp: Stamp,
-    kind: Kind,
-    subject: (Region, Entity),
+    head: Head,
     bytes: Vec<u8>,
 }
 
 impl Draft {
     pub(super) fn new(stamp: Stamp, event: &GameEvent) -> Self {
-        let mut bytes = Vec::with_capacity(event.payload.len() + 320);
+        let mut bytes = Vec::with_capacity(event.payload.len() + 96);
         bytes.put_u16(0);
         bytes.put_flags([stamp.from_server]);
         bytes.put_time(stamp.place.time);
@@ -174,22 +191,15 @@ impl Draft {
         event.emit(&mut bytes);
         let length = (bytes.len() - STAMP) as u16;
         bytes[..2].copy_from_slice(&length.to_be_bytes());
-        Self {
-            stamp,
-            kind: event.kind,
-            subject: (event.region, event.entity),
-            bytes,
-        }
+        let head = Head::new(stamp, event);
+        Self { head, bytes }
     }
 
-    fn finish(self, bytes: Box<[u8]>) -> Stamped {
+    fn finish(self, seal: &[u8]) -> Stamped {
         Stamped(Arc::new(Contents {
-            stamp: self.stamp,
-            kind: self.kind,
-            region: self.subject.0,
-            entity: self.subject.1,
+            head: self.head,
             signed: self.bytes.len(),
-            bytes,
+            bytes: [&self.bytes, seal].concat().into(),
         }))
     }
 }
@@ -253,10 +263,8 @@ pub(super) fn seal(
     let batches = drafts.chunks(MAX_BATCH);
     let seals = signer.map(|signer| batches.flat_map(|batch| signer.seals(batch)));
     let mut seals = Vec::from_iter(seals.into_iter().flatten()).into_iter();
-    drafts.into_iter().map(move |draft| {
-        let bytes = [draft.bytes.as_slice(), &seals.next().unwrap_or_default()].concat();
-        draft.finish(bytes.into())
-    })
+    let finish = move |draft: Draft| draft.finish(&seals.next().unwrap_or_default());
+    drafts.into_iter().map(finish)
 }
 
 /// The Ed25519 key that checks a relay's stamps. As text it is 64 hex digits.

@@ -51,6 +51,7 @@ pub(super) fn compare(stage: &Stage) -> Result<Comparison> {
     Ok(Comparison {
         title: "Four players, near and far",
         story: STORY,
+        runs: RUNS,
         rows,
         plots: vec![
             plot("Each player's delay without fairlag", &runs[0]),

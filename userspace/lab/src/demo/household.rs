@@ -109,6 +109,7 @@ pub(super) fn compare(stage: &Stage) -> Result<Comparison> {
     Ok(Comparison {
         title: "A game beside a download",
         story: STORY,
+        runs: RUNS,
         rows: vec![
             Row::new("game's queueing delay, median", &runs, |run| {
                 ms(run.game.p50_ms)

@@ -7,7 +7,7 @@ use anyhow::Result;
 use plotters::style::RGBColor;
 
 use super::plot::{COLOURS, Plot};
-use super::{Comparison, RUNS, Row};
+use super::{Comparison, Row};
 
 /// The page for some comparisons.
 pub fn html(comparisons: &[Comparison]) -> Result<String> {
@@ -15,12 +15,12 @@ pub fn html(comparisons: &[Comparison]) -> Result<String> {
     for Comparison {
         title,
         story,
+        runs: [without, with],
         rows,
         plots,
         ..
     } in comparisons
     {
-        let [without, with] = RUNS;
         writeln!(body, "<section><h2>{title}</h2><p>{story}</p>")?;
         writeln!(body, "<table><tr><td><th>{without}<th>{with}")?;
         for Row {

@@ -1,0 +1,152 @@
+//! A relay's main thread: it follows the signals and the peers' names, and never touches a datagram.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use fairlag_engine::relay::RelaySettings;
+use fairlag_net::signals::Signal;
+use fairlag_net::{clock, wait};
+use serde_json::Value;
+use tracing::{error, info, warn};
+
+use super::options::Plan;
+use super::report::{ClientRow, Status};
+use super::worker::Worker;
+use super::{ROLE, RelayOptions};
+use crate::control::Query;
+use crate::daemon::DaemonArgs;
+use crate::output::printable;
+use crate::udp::{Backend, Handle, Remote, cannot_listen};
+
+/// How often the peers' names are looked up again. In a fleet, one name lists them all.
+const LOOK_UP: Duration = Duration::from_secs(15);
+
+/// The arguments of `fairlag relay`.
+#[derive(clap::Args)]
+pub(crate) struct RelayArgs {
+    #[command(flatten)]
+    options: RelayOptions,
+    #[command(flatten)]
+    daemon: DaemonArgs,
+}
+
+/// What each peer's name last led to. One that fails keeps that, and is logged once.
+#[derive(Default)]
+struct Directory(HashMap<Remote, (Vec<SocketAddr>, bool)>);
+
+impl Directory {
+    fn look_up(&mut self, peers: &[Remote]) -> Vec<SocketAddr> {
+        self.0.retain(|peer, _| peers.contains(peer));
+        for peer in peers {
+            let (addresses, failed) = self.0.entry(peer.clone()).or_default();
+            match peer.resolve_all() {
+                Ok(found) => (*addresses, *failed) = (found, false),
+                Err(_) if std::mem::replace(failed, true) => {}
+                Err(cause) => warn!(
+                    "{}; it will be tried again",
+                    printable(&format!("{cause:#}"))
+                ),
+            }
+        }
+        let all = self
+            .0
+            .values()
+            .flat_map(|(addresses, _)| addresses.iter().copied());
+        BTreeSet::from_iter(all).into_iter().collect()
+    }
+}
+
+/// Runs a relay until it is told to stop.
+pub(crate) fn run(args: &RelayArgs) -> anyhow::Result<()> {
+    let signals = args.daemon.start()?;
+    let config = args.daemon.config()?;
+    let endpoints = args.daemon.settings(&config, ROLE);
+    let mut plan = args.options.clone().or(config.relay).plan()?;
+    plan.keys.warn_of_readable();
+    if args.daemon.check {
+        return args.daemon.pass_check();
+    }
+    let (fixed, mut directory) = (plan.fixed, Directory::default());
+    UdpSocket::bind(fixed.listen).map_err(|error| cannot_listen(fixed.listen, &error))?;
+    let endpoints = endpoints.open()?;
+    plan.settings.peers = directory.look_up(&plan.peers);
+    let remote: Vec<IpAddr> = plan.settings.peers.iter().map(SocketAddr::ip).collect();
+    let (mut ios, _steering, backend) = fixed.io.open(&[fixed.listen.ip()], &remote, 1)?;
+    let io = ios.pop().context("no back end was opened")?;
+    let (worker, listen) = Worker::start(io, fixed, plan.settings.clone())?;
+    let (worker, summary) = (Arc::new(worker), backend.to_string());
+    let asked = Arc::clone(&worker);
+    let service = endpoints.serve(move |query| answer(&asked, listen, &backend, query))?;
+    info!("{ROLE} is up: {listen}, on {}", printable(&summary));
+    loop {
+        wait::readable([Some(signals.as_fd())], Some(clock::now() + LOOK_UP))?;
+        let reloaded = match signals.take() {
+            Some(Signal::Stop) => {
+                service.drain(&signals);
+                return Ok(worker.call(Worker::stop)??);
+            }
+            Some(Signal::Reload) => reload(args, &mut plan),
+            None => false,
+        };
+        let peers = directory.look_up(&plan.peers);
+        if reloaded || peers != plan.settings.peers {
+            plan.settings.peers = peers;
+            let settings: RelaySettings = plan.settings.clone();
+            worker.call(|worker| worker.reconfigure(settings))?;
+        }
+        if reloaded {
+            info!("reloaded");
+        }
+    }
+}
+
+fn reload(args: &RelayArgs, plan: &mut Plan) -> bool {
+    let config = args.daemon.config();
+    match config.and_then(|config| args.options.clone().or(config.relay).plan()) {
+        Ok(new) => {
+            if new.fixed != plan.fixed {
+                warn!("`listen`, `io` and `clock-skew` stay as they are until a restart");
+            }
+            new.keys.warn_of_readable();
+            *plan = Plan {
+                fixed: plan.fixed,
+                ..new
+            };
+            true
+        }
+        Err(cause) => {
+            error!("nothing was reloaded: {}", printable(&format!("{cause:#}")));
+            false
+        }
+    }
+}
+
+fn answer(
+    worker: &Handle<Worker>,
+    listen: SocketAddr,
+    backend: &Backend,
+    query: Query,
+) -> anyhow::Result<Value> {
+    Ok(match query {
+        Query::Status => {
+            let (report, datagrams, events) = worker.call(|worker| worker.status())?;
+            serde_json::to_value(Status {
+                role: ROLE.into(),
+                listen,
+                backend: backend.clone(),
+                datagrams,
+                events,
+                report,
+            })?
+        }
+        Query::Players => {
+            let clients = worker.call(|worker| worker.clients())?.into_iter();
+            serde_json::to_value(Vec::from_iter(clients.map(ClientRow::new)))?
+        }
+        Query::Flows => Value::Null,
+    })
+}

@@ -1,0 +1,162 @@
+//! The thread that owns the relay and its ports. It sleeps until a datagram arrives or something
+//! is due.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::{Duration, SystemTime};
+
+use fairlag_engine::relay::{
+    ClientReport, MeshTime, Relay, RelayPorts, RelayReport, RelaySettings,
+};
+use fairlag_engine::{Event, Host, Instant, Path, Port, Service};
+use fairlag_net::clock;
+use fairlag_net::io::{Batch, Io, random_seed};
+
+use super::options::Fixed;
+use crate::udp::{Advisor, Counts, Handle, add_datagrams, cannot_listen};
+
+/// How long a stopping relay lets the device send its last frames.
+const LINGER: Duration = Duration::from_millis(5);
+
+/// The events that a relay can note. The others are the proxies'.
+const EVENTS: [Event; 12] = [
+    Event::Malformed,
+    Event::WrongVersion,
+    Event::WrongKey,
+    Event::Forged,
+    Event::Replayed,
+    Event::UnknownSession,
+    Event::Unanswered,
+    Event::Incomplete,
+    Event::TooManyLinks,
+    Event::TooManyPlayers,
+    Event::TooManyAtAddress,
+    Event::OverRate,
+];
+
+/// The machine, as the relay sees it.
+struct Machine {
+    io: Box<dyn Io>,
+    counts: [u64; Event::ALL.len()],
+    advisor: Advisor,
+    now: Instant,
+}
+
+impl Host for Machine {
+    fn send(&mut self, path: &Path, bytes: &[u8]) {
+        self.io.send(path, bytes);
+    }
+
+    fn open(&mut self, address: SocketAddr) -> Option<Port> {
+        self.io.open(address).ok().map(|(port, _)| port)
+    }
+
+    fn close(&mut self, port: Port) {
+        self.io.close(port);
+    }
+
+    fn note(&mut self, event: Event, peer: SocketAddr) {
+        self.counts[event as usize] += 1;
+        if let Some(advice) = self.advisor.advice(event, self.now) {
+            tracing::warn!("{peer}: {advice} ({} so far)", self.counts[event as usize]);
+        }
+    }
+}
+
+pub(super) struct Worker {
+    relay: Relay,
+    stopped: bool,
+    machine: Machine,
+    batch: Batch,
+    due: Option<Instant>,
+}
+
+impl Worker {
+    /// Starts the thread, and tells the address on which it listens.
+    pub(super) fn start(
+        mut io: Box<dyn Io>,
+        fixed: Fixed,
+        settings: RelaySettings,
+    ) -> anyhow::Result<(Handle<Self>, SocketAddr)> {
+        let opened = io.open(fixed.listen);
+        let (listen, address) = opened.map_err(|error| cannot_listen(fixed.listen, &error))?;
+        // A host with one IP version turned off calls over the other.
+        let any = [
+            IpAddr::from(Ipv4Addr::UNSPECIFIED),
+            Ipv6Addr::UNSPECIFIED.into(),
+        ];
+        let [ipv4, ipv6] = any.map(|any| io.open((any, 0).into()).ok().map(|(port, _)| port));
+        let ports = RelayPorts {
+            listen,
+            address,
+            ipv4,
+            ipv6,
+        };
+        let (now, waker) = (clock::now(), io.waker());
+        let wall = MeshTime::ZERO
+            + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+            + fixed.clock_skew;
+        let worker = Self {
+            relay: Relay::new(ports, settings, random_seed()?, wall, now),
+            stopped: false,
+            machine: Machine {
+                io,
+                counts: [0; Event::ALL.len()],
+                advisor: Advisor::default(),
+                now,
+            },
+            batch: Batch::default(),
+            due: Some(now),
+        };
+        Ok((
+            Handle::spawn("relay".into(), worker, waker, Self::turn)?,
+            address,
+        ))
+    }
+
+    fn turn(&mut self) -> io::Result<()> {
+        let machine = &mut self.machine;
+        let settled = machine.io.receive(self.due, &mut self.batch)?;
+        if !self.stopped {
+            machine.now = clock::now();
+            for datagram in self.batch.iter() {
+                self.relay.receive(datagram, machine.now, machine);
+            }
+            self.due = self.relay.poll(clock::now(), settled, machine);
+        }
+        machine.io.flush();
+        Ok(())
+    }
+
+    pub(super) fn reconfigure(&mut self, settings: RelaySettings) {
+        self.relay.reconfigure(settings, clock::now());
+        self.due = Some(Instant::ZERO);
+    }
+
+    /// Delivers what has arrived and what is held, and leaves the mesh.
+    pub(super) fn stop(&mut self) -> io::Result<()> {
+        self.due = Some(Instant::ZERO);
+        self.turn()?;
+        self.relay.drain(clock::now(), &mut self.machine);
+        let end = clock::now() + LINGER;
+        (self.stopped, self.due) = (true, Some(end));
+        while clock::now() < end {
+            self.machine.io.flush();
+            self.turn()?;
+        }
+        self.due = None;
+        Ok(())
+    }
+
+    /// The relay's state, the datagrams, and the events.
+    pub(super) fn status(&self) -> (RelayReport, Counts, Counts) {
+        let mut datagrams = Counts::new();
+        add_datagrams(&mut datagrams, self.machine.io.counters());
+        let events = EVENTS.map(|event| (event.name().into(), self.machine.counts[event as usize]));
+        (self.relay.report(clock::now()), datagrams, events.into())
+    }
+
+    pub(super) fn clients(&self) -> Vec<ClientReport> {
+        self.relay.clients()
+    }
+}

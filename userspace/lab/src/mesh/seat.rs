@@ -1,0 +1,167 @@
+//! A client that publishes a script and notes what it gets. It has a clock of its own, but its
+//! notes are on the true one, counted from the start of play.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use fairlag_engine::Instant;
+use fairlag_engine::relay::{Client, GameEvent, Kind, Notice, Region, Vector};
+
+use super::{Consumer, Leg, lognormal, skew};
+
+const REGION: Region = Region(1);
+
+/// The size of the thesis's events.
+const PAYLOAD: usize = 200;
+
+/// An event to publish.
+#[derive(Clone, Copy)]
+pub(super) struct Line {
+    pub(super) at: Duration,
+    /// Names it in the whole experiment.
+    pub(super) number: usize,
+    pub(super) kind: Kind,
+    pub(super) entity: u32,
+    /// Its time is set when it is published.
+    pub(super) vector: Option<Vector>,
+}
+
+/// An event that was read.
+#[derive(Clone, Copy)]
+pub(super) struct Reading {
+    pub(super) number: usize,
+    pub(super) started: Duration,
+    pub(super) finished: Duration,
+}
+
+/// One client of an experiment.
+pub struct Seat {
+    /// The number of its relay.
+    pub relay: usize,
+    /// The way there.
+    pub leg: Leg,
+    client: Client,
+    skew: Duration,
+    subscribed: bool,
+    start: Option<Instant>,
+    script: VecDeque<Line>,
+    consumer: Consumer,
+    random: fastrand::Rng,
+    busy_until: Instant,
+    /// Each line's number, and when it was really published.
+    pub(super) published: Vec<(usize, Duration)>,
+    pub(super) readings: Vec<Reading>,
+}
+
+impl Seat {
+    pub(super) fn new(
+        number: usize,
+        (relay, leg): (usize, Leg),
+        script: Vec<Line>,
+        consumer: Consumer,
+        seed: u64,
+    ) -> Self {
+        let mut client = Client::new([number as u8; 32]);
+        client.subscribe(REGION).expect("nothing waits yet");
+        match consumer {
+            Consumer::Instant => {}
+            Consumer::Paced(work) => client.set_pace(work),
+            Consumer::OneByOne { .. } => client.set_window(1),
+        }
+        Self {
+            relay,
+            leg,
+            client,
+            skew: skew(number + 11),
+            subscribed: false,
+            start: None,
+            script: script.into(),
+            consumer,
+            random: fastrand::Rng::with_seed(seed),
+            busy_until: Instant::ZERO,
+            published: Vec::new(),
+            readings: Vec::new(),
+        }
+    }
+
+    /// Whether its subscription has begun.
+    pub fn is_ready(&self) -> bool {
+        self.subscribed
+    }
+
+    /// Says when play starts.
+    pub fn start(&mut self, at: Instant) {
+        self.start = Some(at);
+    }
+
+    /// Takes a datagram from its relay.
+    pub fn receive(&mut self, bytes: &[u8], arrived: Instant) {
+        self.client.receive(bytes, arrived + self.skew);
+        self.read(arrived);
+    }
+
+    fn read(&mut self, now: Instant) {
+        // One that takes events as they come works them off in its notes alone.
+        while (self.busy_until <= now || !matches!(self.consumer, Consumer::OneByOne { .. }))
+            && let Some(notice) = self.client.next_notice()
+        {
+            self.subscribed |= matches!(notice, Notice::Subscribed(..));
+            let (Notice::Event { event, .. }, Some(start)) = (notice, self.start) else {
+                continue;
+            };
+            let started = self.busy_until.max(now);
+            self.busy_until = started
+                + match self.consumer {
+                    Consumer::Instant => Duration::ZERO,
+                    Consumer::Paced(work) => work,
+                    Consumer::OneByOne { work, deviation } => {
+                        lognormal(work, deviation, &mut self.random)
+                    }
+                };
+            let number = event
+                .event()
+                .payload
+                .first_chunk()
+                .map(|it| u64::from_be_bytes(*it));
+            self.readings.extend(number.map(|number| Reading {
+                number: number as usize,
+                started: started - start,
+                finished: self.busy_until - start,
+            }));
+        }
+    }
+
+    /// Does what is due, and returns when to be called next.
+    pub fn poll(&mut self, now: Instant, send: &mut dyn FnMut(&[u8])) -> Instant {
+        self.read(now);
+        while let Some(start) = self.start
+            && let Some(time) = self.client.time(now + self.skew)
+            && let Some(line) = self.script.pop_front_if(|line| start + line.at <= now)
+        {
+            let mut payload = [0; PAYLOAD];
+            payload[..8].copy_from_slice(&(line.number as u64).to_be_bytes());
+            let time = time - (now - (start + line.at));
+            let event = GameEvent {
+                kind: line.kind,
+                region: REGION,
+                entity: self.client.entity(line.entity),
+                vector: line.vector.map(|vector| Vector { time, ..vector }),
+                payload: &payload,
+            };
+            // One that cannot be sent shows in the score as lost.
+            let _ = self.client.publish(&event);
+            self.published.push((line.number, now - start));
+        }
+        while let Some(bytes) = self.client.transmit(now + self.skew) {
+            send(bytes);
+        }
+        let line = self
+            .start
+            .zip(self.script.front())
+            .map(|(start, line)| start + line.at);
+        let times = [line, Some(self.busy_until)].into_iter().flatten();
+        times
+            .filter(|time| now < *time)
+            .fold(self.client.next_transmit() - self.skew, Instant::min)
+    }
+}
