@@ -81,7 +81,8 @@ def main(host: str, port: int, key: bytes, count: int) -> None:
                 payload = event[50 if event[1] & 1 else 18:].decode()
                 if payload == "end":
                     return
-                print(payload, flush=True)
+                if payload:
+                    print(payload, flush=True)
 
 
 if __name__ == "__main__":

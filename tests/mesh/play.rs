@@ -9,7 +9,10 @@ use crate::rig::*;
 
 /// Drops a tenth of what passes between sites.
 const LOSS: &str = "table inet loss {
-    chain forward { type filter hook forward priority 0; numgen random mod 10 0 drop }
+    chain forward {
+        type filter hook forward priority 0
+        numgen random mod 10 0 drop
+    }
 }";
 
 fn one_order_and_good_stamps_despite_loss(io: &str) -> Result<()> {
@@ -26,6 +29,7 @@ fn one_order_and_good_stamps_despite_loss(io: &str) -> Result<()> {
     all_get(&all, 150)?;
     for player in &players {
         assert_eq!(player.texts(), players[0].texts());
+        assert_eq!(player.texts().len(), 150);
         let mut verifier = Verifier::new(PublicKey::all(&keys(&mesh)?));
         for event in player.events() {
             verifier.verify(&event, MeshTime::ZERO)?;
@@ -39,10 +43,7 @@ fn one_order_and_good_stamps_despite_loss(io: &str) -> Result<()> {
     );
 
     let status = status(&relays[1])?;
-    assert_eq!(
-        (&status["io"], &status["counts"]["received"]),
-        (&io.into(), &102.into())
-    );
+    assert_eq!(status["io"], io);
     assert!(
         status["datagrams"][format!("{io}_received")].as_u64() > Some(0),
         "{status}"

@@ -1,6 +1,7 @@
 //! Clients on real sockets, driven from the test's thread.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::Duration;
@@ -108,14 +109,19 @@ impl Player {
             .count()
     }
 
-    pub(crate) fn events(&self) -> Vec<Stamped> {
+    fn all_events(&self) -> Vec<Stamped> {
         let event = |notice: &Notice| match notice {
-            Notice::Event { event, .. } if event.event().kind != Kind::Takeover => {
-                Some(event.clone())
-            }
+            Notice::Event { event, .. } => Some(event.clone()),
             _ => None,
         };
         self.notices.borrow().iter().filter_map(event).collect()
+    }
+
+    /// The events that have a payload.
+    pub(crate) fn events(&self) -> Vec<Stamped> {
+        let mut events = self.all_events();
+        events.retain(|it| !it.event().payload.is_empty());
+        events
     }
 
     pub(crate) fn texts(&self) -> Vec<String> {
@@ -158,21 +164,20 @@ pub(crate) fn play_for(players: &[&Player], millis: u64) -> Result<()> {
     play_until(players, "time is up", || Ok(now() >= end))
 }
 
-/// Waits until each player gets what every other sends, and forgets those events.
+/// Waits until each player gets what every other sends.
 pub(crate) fn gather(players: &[&Player]) -> Result<()> {
     play_until(players, "all have subscribed", || {
         Ok(players.iter().all(|it| it.subscriptions() > 0))
     })?;
-    players
-        .iter()
-        .for_each(|it| it.publish(Kind::Correlated, "here"));
-    all_get(players, players.len())?;
-    players.iter().for_each(|it| {
-        it.notices
-            .borrow_mut()
-            .retain(|it| !matches!(it, Notice::Event { .. }))
-    });
-    Ok(())
+    play_until(players, "all hear one another", || {
+        players
+            .iter()
+            .for_each(|it| it.publish(Kind::Correlated, ""));
+        play_for(players, 100)?;
+        let senders =
+            |it: &Player| BTreeSet::from_iter(it.all_events().iter().map(Stamped::sender));
+        Ok(players.iter().all(|it| senders(it).len() == players.len()))
+    })
 }
 
 pub(crate) fn all_get(players: &[&Player], count: usize) -> Result<()> {
