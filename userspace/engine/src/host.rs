@@ -69,6 +69,14 @@ impl Host for &mut dyn Host {
     fn note(&mut self, event: Event, peer: SocketAddr) {
         (**self).note(event, peer);
     }
+
+    fn set_patient(&mut self, port: Port, patient: bool) {
+        (**self).set_patient(port, patient);
+    }
+
+    fn book(&mut self, work: Duration, now: Instant) -> Instant {
+        (**self).book(work, now)
+    }
 }
 
 /// A UDP service that one thread drives.
