@@ -4,6 +4,8 @@ use fairlag_test_support::rig::{self, Rig};
 use fairlag_test_support::*;
 use serde_json::Value;
 
+use crate::scene::{PLAYER_PROXY, prepare};
+
 fn examine(host: &Host, flags: &str) -> Result<Value> {
     let report = host
         .spawn(fairlag(&format!("doctor --json {flags}")))?
@@ -62,10 +64,15 @@ fn each_fault_is_named_with_a_fix() -> Result<()> {
     router.run("tc qdisc add dev wan root tbf rate 10mbit burst 10k latency 10ms")?;
     router.run("tc qdisc add dev lan clsact")?;
     router.run("tc filter add dev lan egress u32 match u32 0 0 flowid 1:1")?;
+    prepare(router)?;
+    let on_the_lan = PLAYER_PROXY.replace("127.0.0.1:7001", "192.168.1.1:7001");
+    let _other = start(router, &format!("{on_the_lan} --io xdp"))?;
     let report = examine(router, "--lan lan wan lna")?;
+    assert_eq!(interface(&report, "lan")["hook"], "tc");
     for fault in [
         "wan has a tbf qdisc",
         "filters: u32",
+        "lan has another XDP program (fairlag_steer)",
         "no interface lna",
         "wan has a default route",
     ] {

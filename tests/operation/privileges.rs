@@ -75,11 +75,25 @@ fn the_gateway_lowers_windows_and_returns_held_frames() -> Result<()> {
     Ok(())
 }
 
+/// Starts a daemon that listens on port 7000.
+fn start_on_af_xdp(host: &Host, role: &str, flags: &str) -> Result<Process> {
+    prepare(host)?;
+    fs::write(host.scratch("key"), "0123456789abcdef".repeat(4))?;
+    host.run("install -m 600 -o 4000 /dev/shm/key /run/key")?;
+    let flags = format!("{flags} --listen 0.0.0.0:7000 --key-file /run/key --io xdp");
+    start_with_the_least(host, role, &flags)
+}
+
+fn expect_af_xdp(host: &Host) -> Result<()> {
+    wait_until("AF_XDP has sent and received", PATIENCE, || {
+        Ok(count(host, "/datagrams/xdp_sent")? > 0 && count(host, "/datagrams/xdp_received")? > 0)
+    })
+}
+
 #[test]
 fn the_proxies_carry_a_match_on_af_xdp() -> Result<()> {
     let venue = Venue::new(Emulator::DelayLine)?;
     let edge = venue.edge(None)?;
-    let key = "0123456789abcdef".repeat(4);
     let (game, tunnel) = (
         (venue.game.ipv4, 27960),
         format!("{}:7000", venue.proxy.ipv4),
@@ -93,11 +107,7 @@ fn the_proxies_carry_a_match_on_af_xdp() -> Result<()> {
         ),
         (&edge.proxy, "player-proxy", format!("--upstream {tunnel}")),
     ] {
-        prepare(host)?;
-        fs::write(host.scratch("key"), &key)?;
-        host.run("chown 4000 /dev/shm/key")?;
-        let flags = format!("{flags} --listen 0.0.0.0:7000 --key-file /dev/shm/key --io xdp");
-        daemons.push(start_with_the_least(host, role, &flags)?);
+        daemons.push(start_on_af_xdp(host, role, &flags)?);
     }
     let _game = Game::start(&venue.game, game, GameRules::default())?;
     let seat = Seat {
@@ -106,13 +116,22 @@ fn the_proxies_carry_a_match_on_af_xdp() -> Result<()> {
     };
     let players = Players::start([seat], GameRules::default())?;
     players.wait_until_joined()?;
-    for host in [&venue.proxy, &edge.proxy] {
-        wait_until("AF_XDP has sent and received", PATIENCE, || {
-            Ok(count(host, "/datagrams/xdp_sent")? > 0
-                && count(host, "/datagrams/xdp_received")? > 0)
-        })?;
+    expect_af_xdp(&venue.proxy)?;
+    expect_af_xdp(&edge.proxy)
+}
+
+#[test]
+fn relays_form_a_mesh_on_af_xdp() -> Result<()> {
+    let venue = Venue::new(Emulator::DelayLine)?;
+    let mut relays = Vec::new();
+    for (host, peer) in [(&venue.game, &venue.proxy), (&venue.proxy, &venue.game)] {
+        let flags = format!("--peer {}:7000", peer.ipv4);
+        relays.push(start_on_af_xdp(host, "relay", &flags)?);
     }
-    Ok(())
+    wait_until("they have met", PATIENCE, || {
+        Ok(count(&venue.game, "/relays")? == 2)
+    })?;
+    expect_af_xdp(&venue.game)
 }
 
 #[test]

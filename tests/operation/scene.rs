@@ -1,5 +1,5 @@
-//! Every role at work on one router: a download through its gateway, and a match through proxies
-//! on its loopback.
+//! Every role at work on one router: a download through its gateway, and on its loopback a
+//! match through proxies, and two relays.
 
 use std::fs;
 use std::net::Ipv4Addr;
@@ -10,10 +10,11 @@ use fairlag_test_support::tcp::Transfer;
 use fairlag_test_support::*;
 
 /// The roles, and the ports of their `--metrics`.
-pub(crate) const ROLES: [(&str, u16); 3] = [
+pub(crate) const ROLES: [(&str, u16); 4] = [
     ("gateway", 9464),
     ("server-proxy", 9465),
     ("player-proxy", 9466),
+    ("relay", 9467),
 ];
 
 /// The key file that [`prepare`] makes.
@@ -22,6 +23,9 @@ pub(crate) const SERVER_PROXY: &str =
     "server-proxy --listen 127.0.0.1:7000 --game 127.0.0.1:27960 --key-file /run/fairlag.key";
 pub(crate) const PLAYER_PROXY: &str =
     "player-proxy --listen 127.0.0.1:7001 --upstream 127.0.0.1:7000 --key-file /run/fairlag.key";
+const RELAY: &str = "relay --listen 127.0.0.1:7100 --key-file /run/fairlag.key";
+const PEER: &str =
+    "relay --listen 127.0.0.1:7101 --key-file /run/fairlag.key --peer 127.0.0.1:7100 --name paris";
 
 /// A file in deploy/.
 pub(crate) fn deployed(name: &str) -> PathBuf {
@@ -78,6 +82,7 @@ pub(crate) fn get(host: &Host, port: u16, path: &str) -> Result<(u16, String)> {
 
 pub(crate) struct Scene {
     pub(crate) daemons: Vec<Process>,
+    _peer: Daemon,
     _traffic: (Transfer, (Game, Players)),
     pub(crate) rig: Rig,
 }
@@ -91,6 +96,7 @@ impl Scene {
             &format!("gateway --lan lan {RATES}"),
             SERVER_PROXY,
             PLAYER_PROXY,
+            RELAY,
         ];
         let daemons = lines.into_iter().zip(ROLES).map(|(line, (role, port))| {
             launch(
@@ -101,6 +107,7 @@ impl Scene {
         });
         Ok(Self {
             daemons: daemons.collect::<Result<_>>()?,
+            _peer: start(router, PEER)?,
             _traffic: (rig.download()?, play(router)?),
             rig,
         })

@@ -67,6 +67,7 @@ fn it_shows_each_role_sorts_outlives_the_daemons_and_gives_the_terminal_back() -
     terminal.expect("Enter", &["gateway, up", "█"])?;
     assert!(!terminal.has_colour()?);
     terminal.expect("Tab", &["player-proxy, up", "Upstream RTT", "1-2 of 2"])?;
+    terminal.expect("Tab", &["relay, up", "relays: 2", "paris", "CLOCK ms"])?;
     terminal.expect("Tab", &["server-proxy, up", "Mean hold", "playing", "LATE"])?;
     scene.daemons.clear();
     terminal.expect("", &["no daemon answers"])

@@ -58,10 +58,20 @@ impl Config {
             let before = error.span().and_then(|span| text.get(..span.start));
             let line = before.unwrap_or_default().matches('\n').count() + 1;
             let message = error.message().trim().replace('\n', "; ");
-            let message = with_nearest(&message).unwrap_or(message);
+            let mut message = with_nearest(&message).unwrap_or(message);
+            if let Some(c) = text.lines().nth(line - 1).and_then(lookalike) {
+                let code = u32::from(c);
+                message += &format!("; the line has U+{code:04X} for a plain space or quote");
+            }
             anyhow!("{}, line {line}: {message}", path.display())
         })
     }
+}
+
+/// What web pages and word processors put in, and the eye does not see.
+fn lookalike(line: &str) -> Option<char> {
+    let mut foreign = line.chars().filter(|c| !c.is_ascii());
+    foreign.find(|&c| c.is_whitespace() || "‘’“”\u{200b}".contains(c))
 }
 
 /// Rewrites serde's "unknown field `a`, expected one of `b`, `c`" to name the nearest of them.
@@ -206,6 +216,7 @@ mod tests {
             ("[gateway]\nzzz = 1", "expected one of `lan`"),
             ("[gateway]\nmetrics = 1", "before the first [section]"),
             ("[gateway]\ndown = 20", "write 20mbit"),
+            ("version\u{a0}= 1", "U+00A0"),
             ("\nversion = 2", "line 2: this fairlag reads version 1"),
         ] {
             let error = load(text.as_bytes()).err().unwrap().to_string();

@@ -15,12 +15,18 @@ pub(super) fn obstacle(status: &Value) -> Option<&'static str> {
         "player-proxy" => {
             (total(&status["matches"], "/links") == 0.0).then_some("no server proxy answers")
         }
+        // A relay with no peer still serves its own players.
+        "relay" => (status["ready"] != true).then_some("looking for the mesh"),
         _ => None,
     }
 }
 
 /// A count that grows while players send, or `None` if there are none.
 pub(super) fn received_from_players(status: &Value) -> Option<f64> {
+    if status["role"] == "relay" {
+        let published = status["counts"]["published"].as_f64();
+        return published.filter(|_| status["clients"] != 0);
+    }
     let matches = &status["matches"];
     (total(matches, "/players") > 0.0).then(|| total(matches, "/actions"))
 }

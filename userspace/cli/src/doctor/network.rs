@@ -5,7 +5,7 @@ use fairlag_net::survey::{self, Link, Module};
 
 use super::Findings;
 use super::host::Host;
-use super::ports::{LAN, Port, WAN, is_ours};
+use super::ports::{LAN, Port, WAN, is_the_gateways};
 
 /// Qdiscs that limit a rate.
 const SHAPERS: [&str; 4] = ["cake", "htb", "hfsc", "tbf"];
@@ -115,7 +115,7 @@ fn check_offload(findings: &mut Findings) {
 
 fn check_attached(link: &Link, host: &Host, findings: &mut Findings) {
     let name = &link.name;
-    if let Some(program) = link.xdp_program.as_ref().filter(|it| !is_ours(it)) {
+    if let Some(program) = link.xdp_program.as_ref().filter(|it| !is_the_gateways(it)) {
         findings.warn(
             "conflicts",
             &format!("{name} has another XDP program ({program}), which sees frames first"),
@@ -133,7 +133,7 @@ fn check_attached(link: &Link, host: &Host, findings: &mut Findings) {
         .filters
         .iter()
         .map(String::as_str)
-        .partition(|it| is_ours(it));
+        .partition(|it| is_the_gateways(it));
     if !others.is_empty() {
         findings.warn(
             "conflicts",

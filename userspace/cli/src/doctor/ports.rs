@@ -56,8 +56,11 @@ pub(super) struct Port<'a> {
     pub(super) link: &'a Link,
 }
 
-pub(super) fn is_ours(program: &str) -> bool {
-    program.starts_with("fairlag")
+/// The XDP program of a proxy or relay.
+const STEERING: &str = "fairlag_steer";
+
+pub(super) fn is_the_gateways(program: &str) -> bool {
+    program.starts_with("fairlag") && program != STEERING
 }
 
 /// With no `lan` given, it is guessed.
@@ -74,10 +77,10 @@ pub(super) fn plan<'a>(links: &'a [Link], lan: &[String], host: &Host) -> Vec<Po
                 _ => None,
             },
             hook: if xdp { "xdp" } else { "tc" },
-            io: if xdp && host.has_af_xdp {
-                "xdp"
-            } else {
-                "socket"
+            io: match link.xdp_program.as_deref() {
+                Some(STEERING) => "xdp",
+                None if xdp && host.has_af_xdp => "xdp",
+                _ => "socket",
             },
             note,
             link,
@@ -102,7 +105,7 @@ fn takes_xdp(link: &Link) -> (bool, Option<&'static str>) {
     let listed = XDP_DRIVERS.contains(&link.kind.as_str());
     match (link.xdp_program.as_deref(), link.native_xdp) {
         _ if !link.is_ethernet => (false, Some("no Ethernet headers")),
-        (Some(program), _) if is_ours(program) => (true, Some("fairlag is attached")),
+        (Some(program), _) if is_the_gateways(program) => (true, Some("the gateway is attached")),
         (Some(_), _) => (false, Some("has another XDP program")),
         (_, Some(false)) => (false, Some("no native XDP")),
         (_, None) if !listed => (false, Some("probably no native XDP")),

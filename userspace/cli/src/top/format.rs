@@ -11,6 +11,7 @@ pub(super) enum Unit {
     Count,
     BitsPerSecond,
     Millis,
+    Percent,
 }
 
 impl Unit {
@@ -19,7 +20,7 @@ impl Unit {
         match self {
             Self::BitsPerSecond => Rate::from_bits(value as u64).to_string(),
             Self::Millis => millis(value),
-            Self::Text | Self::Count => short(value),
+            Self::Text | Self::Count | Self::Percent => short(value),
         }
     }
 
@@ -28,18 +29,24 @@ impl Unit {
         match (value, value.as_f64()) {
             (Value::String(text), _) => shorten(&printable(text), width),
             (Value::Bool(flag), _) => if *flag { "yes" } else { "no" }.to_owned(),
-            (_, Some(number)) if self == Self::Millis && number < 999.95 => format!("{number:.1}"),
+            (_, Some(number))
+                if matches!(self, Self::Millis | Self::Percent) && number.abs() < 999.95 =>
+            {
+                format!("{number:.1}")
+            }
             (_, Some(number)) => short(number),
             _ => "-".to_owned(),
         }
     }
 }
 
-/// At most five characters, with k, M or G.
+/// At most five characters and a sign, with k, M or G.
 fn short(value: f64) -> String {
     let mut multiples = [(1e12, 'T'), (1e9, 'G'), (1e6, 'M'), (1e3, 'k')].into_iter();
-    match multiples.find(|(size, _)| value >= size * 0.9995) {
-        Some((size, letter)) if value / size < 99.95 => format!("{:.1}{letter}", value / size),
+    match multiples.find(|(size, _)| value.abs() >= size * 0.9995) {
+        Some((size, letter)) if value.abs() / size < 99.95 => {
+            format!("{:.1}{letter}", value / size)
+        }
         Some((size, letter)) => format!("{:.0}{letter}", value / size),
         None => format!("{value:.0}"),
     }
@@ -69,6 +76,7 @@ mod tests {
             (Unit::BitsPerSecond, json!(999_700), "1.0M"),
             (Unit::Count, json!(99_970), "100k"),
             (Unit::Millis, json!(20.04), "20.0"),
+            (Unit::Millis, json!(-3_600_000), "-3.6M"),
             (Unit::Millis, Value::Null, "-"),
             (
                 Unit::Text,

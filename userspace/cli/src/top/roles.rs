@@ -3,7 +3,7 @@
 use fairlag_engine::Rate;
 use serde_json::Value;
 
-use super::format::Unit::{self, BitsPerSecond, Count, Millis, Text};
+use super::format::Unit::{self, BitsPerSecond, Count, Millis, Percent, Text};
 use super::sample::Sample;
 use crate::control::{Query, items, number, total};
 use crate::output::or_dash;
@@ -22,6 +22,8 @@ pub(super) struct View {
 
 pub(super) enum Rows {
     Asked(Query),
+    /// The list under this key of the status.
+    Listed(&'static str),
 }
 
 /// A value that is plotted over time.
@@ -63,14 +65,17 @@ pub(super) fn view(status: &Value) -> Option<&'static View> {
         "gateway" => Some(&GATEWAY),
         "server-proxy" => Some(&SERVER_PROXY),
         "player-proxy" => Some(&PLAYER_PROXY),
+        "relay" => Some(&RELAY),
         _ => None,
     }
 }
 
 static GATEWAY: View = View {
     summary: |status| {
-        let capacity =
-            |link: &str| or_dash(status[link]["capacity_bps"].as_u64().map(Rate::from_bits));
+        let capacity = |link: &str| match status[link]["capacity_bps"].as_u64() {
+            Some(bits) => Rate::from_bits(bits).to_string(),
+            None => "unknown".to_owned(),
+        };
         let interfaces = items(&status["interfaces"]).iter().map(|it| {
             let state = it["hook"].as_str().or(it["state"].as_str());
             format!("{}: {}", or_dash(it["name"].as_str()), or_dash(state))
@@ -124,7 +129,7 @@ static SERVER_PROXY: View = View {
             let held = now.growth(before, |it| total(&it["matches"], "/hold_ms/total"))?;
             Some(held / now.growth(before, actions)?)
         }),
-        trend("Longest RTT", Millis, |now, _| now.most("/rtt_ms")),
+        trend("Longest RTT", Millis, |now, _| most(&now.rows, "/rtt_ms")),
     ],
     rows: Rows::Asked(Query::Players),
     columns: &[
@@ -147,7 +152,7 @@ static PLAYER_PROXY: View = View {
         ACTIONS,
         UPDATES,
         trend("Upstream RTT", Millis, |now, _| {
-            now.most_of_matches("/rtt_ms")
+            most(items(&now.status["matches"]), "/rtt_ms")
         }),
         trend("Players", Count, |now, _| Some(now.rows.len() as f64)),
     ],
@@ -182,4 +187,50 @@ fn proxy_summary(status: &Value) -> String {
         total(matches, "/links"),
         or_dash(status["io"].as_str())
     )
+}
+
+static RELAY: View = View {
+    summary: |status| {
+        let [name, io] = ["name", "io"].map(|key| or_dash(status[key].as_str()));
+        let [relays, clients, regions] = ["relays", "clients", "regions"].map(|key| &status[key]);
+        format!("{name}; relays: {relays}, clients: {clients}, regions: {regions}, io: {io}")
+    },
+    trends: [
+        trend("Published/s", Count, |now, before| {
+            now.rate(before, |it| count(it, "published"))
+        }),
+        trend("Delivered/s", Count, |now, before| {
+            now.rate(before, |it| count(it, "delivered"))
+        }),
+        trend("Longest mesh link", Millis, |now, _| {
+            most(
+                now.rows.iter().filter(|link| link["in_mesh"] == true),
+                "/delay_ms",
+            )
+        }),
+        trend("Longest last hop", Millis, |now, _| {
+            number(&now.status, "/last_hop_ms")
+        }),
+    ],
+    rows: Rows::Listed("links"),
+    columns: &[
+        column("RELAY", "/name", Text, 16),
+        column("ADDRESS", "/address", Text, ADDRESS),
+        column("UP", "/up", Text, 3),
+        column("MESH", "/in_mesh", Text, 5),
+        column("DELAY ms", "/delay_ms", Millis, 9),
+        column("LOSS %", "/loss_pct", Percent, 7),
+        column("CLOCK ms", "/clock_offset_ms", Millis, 9),
+    ],
+    order: 4,
+};
+
+fn count(status: &Value, name: &str) -> f64 {
+    status["counts"][name].as_f64().unwrap_or(0.0)
+}
+
+/// The largest number that a JSON pointer leads to in the items.
+fn most<'a>(items: impl IntoIterator<Item = &'a Value>, pointer: &str) -> Option<f64> {
+    let numbers = items.into_iter().filter_map(|item| number(item, pointer));
+    numbers.reduce(f64::max)
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use serde_json::Value;
 
 use super::roles::{self, Rows, View};
-use crate::control::{self, Query, items, number};
+use crate::control::{self, Query, items};
 
 pub(super) struct Sample {
     pub(super) path: PathBuf,
@@ -28,6 +28,7 @@ impl Sample {
                 Value::Array(rows) => rows,
                 _ => Vec::new(),
             },
+            Rows::Listed(key) => items(&status[key]).to_vec(),
         };
         Ok(Self {
             path: path.to_owned(),
@@ -47,20 +48,4 @@ impl Sample {
     pub(super) fn rate(&self, before: &Self, count: impl Fn(&Value) -> f64) -> Option<f64> {
         Some(self.growth(before, count)? / (self.time - before.time).as_secs_f64())
     }
-
-    /// The largest number at a JSON pointer in the rows.
-    pub(super) fn most(&self, pointer: &str) -> Option<f64> {
-        most(&self.rows, pointer)
-    }
-
-    /// The same in the matches.
-    pub(super) fn most_of_matches(&self, pointer: &str) -> Option<f64> {
-        most(items(&self.status["matches"]), pointer)
-    }
-}
-
-fn most(list: &[Value], pointer: &str) -> Option<f64> {
-    list.iter()
-        .filter_map(|item| number(item, pointer))
-        .reduce(f64::max)
 }

@@ -56,12 +56,13 @@ impl Metric {
     }
 }
 
-/// A status has milliseconds and bits, and says so in its keys. Prometheus has seconds and bytes.
+/// A status names its units in its keys. Prometheus has seconds, bytes and ratios.
 fn base_units(part: &Value, pointer: &str) -> Option<f64> {
     let value = number(part, pointer)?;
     Some(match pointer {
         _ if pointer.contains("_ms") => value / 1e3,
         _ if pointer.contains("_bps") => value / 8.0,
+        _ if pointer.contains("_pct") => value / 100.0,
         _ => value,
     })
 }
@@ -70,6 +71,11 @@ fn base_units(part: &Value, pointer: &str) -> Option<f64> {
 fn labelled<'a>(part: &'a Value, keys: &[(&'static str, &str)]) -> (Labels, &'a Value) {
     let label = |&(label, key): &(_, &str)| (label, part[key].as_str().unwrap_or("").to_owned());
     (keys.iter().map(label).collect(), part)
+}
+
+/// The whole status, if it is this role's.
+fn whole<'a>(status: &'a Value, role: &str) -> Vec<(Labels, &'a Value)> {
+    Vec::from_iter((status["role"] == role).then(|| labelled(status, &[])))
 }
 
 fn list<'a>(list: &'a Value, keys: &[(&'static str, &str)]) -> Vec<(Labels, &'a Value)> {
@@ -103,7 +109,7 @@ pub(super) const SUBJECTS: &[Subject] = &[
         ],
     },
     Subject {
-        parts: |status| Vec::from_iter((status["role"] == "gateway").then(|| labelled(status, &[]))),
+        parts: |status| whole(status, "gateway"),
         metrics: &[
             metric("gateway_active_flows", Number("/flows/active"), "Flows that are sending."),
             metric("gateway_table_flows", Number("/flows/in_table"), "Entries in the flow table."),
@@ -154,6 +160,34 @@ pub(super) const SUBJECTS: &[Subject] = &[
             metric("match_pace_seconds", Number("/pace_ms"), "The time between watermarks."),
             metric("match_events_total", Counts("event", "events"),
                 "What was refused, dropped or corrected."),
+        ],
+    },
+    Subject {
+        parts: |status| whole(status, "relay"),
+        metrics: &[
+            metric("relay_clients", Number("/clients"), "Its players and game servers."),
+            metric("relay_regions", Number("/regions"), "Regions to which they subscribe."),
+            metric("relay_reachable", Number("/relays"), "Relays in the mesh, itself included."),
+            metric("relay_route_changes_total", Number("/route_changes"),
+                "Changes in its paths through the mesh."),
+            metric("relay_last_hop_seconds", Number("/last_hop_ms"), "Its clients' longest delay."),
+            metric("relay_clock_offset_seconds", Number("/clock_offset_ms"),
+                "How far the mesh's clock is ahead of this machine's."),
+            metric("relay_game_events_total", Counts("kind", "counts"),
+                "Game events that were carried, dropped or refused."),
+            metric("relay_events_total", Counts("event", "events"),
+                "Datagrams and newcomers that were refused."),
+        ],
+    },
+    Subject {
+        parts: |status| list(&status["links"], &[("peer", "name"), ("address", "address")]),
+        metrics: &[
+            metric("relay_link_up", Derived(|it| it["up"].as_bool().map(f64::from)),
+                "Whether the peer answers."),
+            metric("relay_link_in_mesh", Derived(|it| it["in_mesh"].as_bool().map(f64::from)),
+                "Whether the link is one of the mesh's."),
+            metric("relay_link_delay_seconds", Number("/delay_ms"), "Half the round trip."),
+            metric("relay_link_loss_ratio", Number("/loss_pct"), "The part of the probes lost."),
         ],
     },
 ];

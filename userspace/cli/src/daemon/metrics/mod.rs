@@ -1,8 +1,9 @@
-//! Turns a daemon's status into Prometheus's text format. Label values come from the config and
-//! from fixed lists, never from the network, so traffic cannot add a series.
+//! Turns a daemon's status into Prometheus's text format. Label values come from the config, from
+//! fixed lists and from peers that have the key, so traffic cannot add a series.
 
 mod catalogue;
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use prometheus_client::collector::Collector;
@@ -53,7 +54,9 @@ fn encode_metric(
         None => (metric.name, MetricType::Gauge),
     };
     let mut family = encoder.encode_descriptor(name, metric.help, None, kind)?;
-    for (labels, value) in series {
+    // Two relays may show at one address for a moment, and a scrape with a series twice fails.
+    let mut seen = BTreeSet::new();
+    for (labels, value) in series.iter().filter(|(labels, _)| seen.insert(labels)) {
         let mut sample = family.encode_family(labels)?;
         match kind {
             MetricType::Counter => sample.encode_counter::<NoLabelSet, _, f64>(value, None)?,
@@ -80,7 +83,9 @@ mod tests {
 
     #[test]
     fn matches_beyond_the_limit_are_only_counted() {
-        let matches = Vec::from_iter((0..2000).map(|name| json!({ "name": name, "players": 1 })));
+        let matches = Vec::from_iter(
+            (0..2000).map(|name| json!({ "name": format!("m{name}"), "players": 1 })),
+        );
         let text = encode(&json!({ "matches": matches })).unwrap();
         assert_eq!(text.matches("fairlag_match_players{").count(), 1024);
         assert!(text.contains("fairlag_matches 2000"));
