@@ -39,6 +39,23 @@ fn quic_is_elastic_and_held_to_its_share() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn utp_is_elastic_and_held_to_its_share() -> Result<()> {
+    let rig = Rig::new()?;
+    let gateway = rig.gateway("")?;
+    let download = utp::Download::start(&rig.laptop, &rig.server, rig.server.ipv4, 5 * STRETCH)?;
+    wait_for_restraint(&gateway)?;
+    download.finish()?;
+    let flow = wait_for_flow(&gateway, |flow| {
+        flow["down"]["bytes"].as_u64() > Some(STRETCH)
+    })?;
+    assert!(
+        flow["proto"] == "udp" && flow["class"] == "bulk-udp",
+        "{flow}"
+    );
+    Ok(())
+}
+
 /// A download that must be held to its share with its windows left alone.
 fn expect_queue_alone(rig: &Rig, pair: Pair) -> Result<()> {
     let gateway = rig.gateway("")?;

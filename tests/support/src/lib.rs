@@ -11,6 +11,7 @@ pub mod quic;
 pub mod rig;
 pub mod tap;
 pub mod tcp;
+pub mod utp;
 pub mod web;
 
 use std::time::Duration;
