@@ -113,6 +113,39 @@ impl Ip {
         (ip.transport_at <= ip.end && ip.end <= frame.length()).then_some(ip)
     }
 
+    /// The header of an untagged Ethernet frame that is known to hold IPv4 without options,
+    /// unless it is a fragment or gives no length.
+    #[inline(always)]
+    pub(crate) fn usual_v4<F: Frame + ?Sized>(frame: &F) -> Option<Self> {
+        let [first, fragment, protocol, source, destination] = frame.words(ETHERNET_HEADER)?;
+        let first = u32::from_be(first);
+        let ip = Self {
+            source: [0, 0, V4_MAPPED, source],
+            destination: [0, 0, V4_MAPPED, destination],
+            at: ETHERNET_HEADER,
+            transport_at: ETHERNET_HEADER + 20,
+            end: ETHERNET_HEADER + (first & 0xffff),
+            protocol: (u32::from_be(protocol) >> 16) as u8,
+            traffic_class: (first >> 16) as u8,
+            v6: false,
+            source_routed: false,
+            piece: Piece::Whole,
+        };
+        (u32::from_be(fragment) & 0x3fff == 0 && ip.is_usual(frame)).then_some(ip)
+    }
+
+    /// The same for IPv6, unless it has extension headers.
+    #[inline(always)]
+    pub(crate) fn usual_v6<F: Frame + ?Sized>(frame: &F) -> Option<Self> {
+        Self::fixed_v6(frame, ETHERNET_HEADER).filter(|ip| ip.is_usual(frame))
+    }
+
+    #[inline(always)]
+    fn is_usual<F: Frame + ?Sized>(&self, frame: &F) -> bool {
+        matches!(self.protocol, TCP | UDP)
+            && (self.transport_at..=frame.length()).contains(&self.end)
+    }
+
     #[inline(always)]
     fn parse_v4<F: Frame + ?Sized>(frame: &F, at: u32) -> Option<Self> {
         let [first, fragment, protocol, source, destination] = frame.words(at)?;
@@ -136,10 +169,10 @@ impl Ip {
     }
 
     #[inline(always)]
-    fn parse_v6<F: Frame + ?Sized>(frame: &F, at: u32) -> Option<Self> {
+    fn fixed_v6<F: Frame + ?Sized>(frame: &F, at: u32) -> Option<Self> {
         let [first, second, s0, s1, s2, s3, d0, d1, d2, d3] = frame.words(at)?;
         let second = u32::from_be(second);
-        let mut ip = Self {
+        Some(Self {
             source: [s0, s1, s2, s3],
             destination: [d0, d1, d2, d3],
             at,
@@ -150,7 +183,12 @@ impl Ip {
             v6: true,
             source_routed: false,
             piece: Piece::Whole,
-        };
+        })
+    }
+
+    #[inline(always)]
+    fn parse_v6<F: Frame + ?Sized>(frame: &F, at: u32) -> Option<Self> {
+        let mut ip = Self::fixed_v6(frame, at)?;
         for _ in 0..MAX_EXTENSIONS {
             if !matches!(
                 ip.protocol,

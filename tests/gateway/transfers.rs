@@ -41,6 +41,25 @@ fn tc_controls_a_client_without_checksum_offload() -> Result<()> {
 }
 
 #[test]
+fn windows_keep_the_rules_in_the_fast_lane() -> Result<()> {
+    for hook in ["xdp", "tc"] {
+        let rig = Rig::new()?;
+        // The lane is for flows with a large share, whose packets come close together.
+        rig.home.down.set_rate(Mbit(300.0))?;
+        rig.server.set_path(Path::rtt_ms(1))?;
+        let line = format!("gateway --lan lan --hook {hook} --down 250mbit --up 250mbit");
+        let _gateway = start(&rig.home.router, &line)?;
+        let pair = rig.pair()?;
+        let watch = pair.watch(Sender::Server)?;
+        pair.transfer(Sender::Server)?.advance(5 * STRETCH)?;
+        let windows = watch.finish()?;
+        assert!(windows.lowered > 0, "{windows:?}");
+        assert_eq!(counter(&rig.server, "TcpInCsumErrors")?, 0);
+    }
+    Ok(())
+}
+
+#[test]
 fn without_a_gateway_no_window_changes() -> Result<()> {
     let rig = Rig::new()?;
     let pair = rig.pair()?;

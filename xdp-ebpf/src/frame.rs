@@ -128,8 +128,10 @@ impl Frame for XdpFrame {
 pub struct Skb(pub *mut __sk_buff);
 
 impl Skb {
+    /// A pointer to `size` bytes of the linear part, at offset `at`. If a program writes through
+    /// it anywhere, the kernel first gives it a header of its own for each skb that shares one.
     #[inline(always)]
-    fn pointer(&self, at: u32, size: usize) -> Option<*mut u8> {
+    pub fn pointer(&self, at: u32, size: usize) -> Option<*mut u8> {
         linear::<{ offset_of!(__sk_buff, data) }>(self.0.cast(), at, size)
     }
 
@@ -173,5 +175,28 @@ impl Frame for Skb {
     fn length(&self) -> u32 {
         // SAFETY: the kernel gave the program this context.
         unsafe { (*self.0).len }
+    }
+}
+
+/// The linear part of an skb, which holds the headers of nearly every frame.
+#[derive(Clone, Copy)]
+pub struct LinearSkb(pub Skb);
+
+impl Frame for LinearSkb {
+    #[inline(always)]
+    fn words<const N: usize>(&self, at: u32) -> Option<[u32; N]> {
+        // SAFETY: `pointer` checked the bounds.
+        (self.0.pointer(at, N * 4)).map(|pointer| unsafe { read_words(pointer) })
+    }
+
+    #[inline(always)]
+    fn byte(&self, at: u32) -> Option<u8> {
+        // SAFETY: `pointer` checked the bounds.
+        (self.0.pointer(at, 1)).map(|pointer| unsafe { pointer.read_volatile() })
+    }
+
+    #[inline(always)]
+    fn length(&self) -> u32 {
+        self.0.length()
     }
 }

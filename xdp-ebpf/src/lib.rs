@@ -5,7 +5,7 @@
 
 mod frame;
 
-pub use frame::{Skb, XdpFrame};
+pub use frame::{LinearSkb, Skb, XdpFrame};
 
 /// Declares the object's licence and its panic handler. The verifier rejects the handler's
 /// endless loop, so a program that could panic does not load.

@@ -7,7 +7,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::SECOND;
+use super::{SECOND, next_step, next_turn};
 
 /// At a millisecond or more each, the slots reach past any round trip worth planning for.
 const SLOTS: usize = 1024;
@@ -22,12 +22,15 @@ const MAX_WAIT: u64 = 256;
 const PART_BITS: u32 = 10;
 const PARTS: u32 = 1 << PART_BITS;
 
+/// Keeps a price exact to a thousandth up to 100 Gbit/s.
+const PRICE_BITS: u32 = 24;
+
 /// The pace at which one direction's calendar is filled.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Tempo {
-    /// Bytes per second, or zero to book nothing.
-    rate: u32,
+    /// The parts that `1 << PRICE_BITS` bytes take, or zero to book nothing.
+    price: u32,
     /// A slot is `1 << shift` nanoseconds long.
     shift: u32,
 }
@@ -37,9 +40,11 @@ impl Tempo {
     pub fn new(rate: u32) -> Self {
         // A slot is as short as still lets a search see past several bookings.
         let frame_time = 1000 * SECOND / u64::from(rate.max(1));
+        let shift = frame_time.max(1).ilog2().clamp(20, 26);
+        let price = (SECOND << (PART_BITS + PRICE_BITS) >> shift).checked_div(rate.into());
         Self {
-            rate,
-            shift: frame_time.max(1).ilog2().clamp(20, 26),
+            price: price.map_or(0, |price| price.min(u32::MAX.into()) as u32),
+            shift,
         }
     }
 }
@@ -63,11 +68,13 @@ pub(super) struct Booking {
     slot: u64,
     /// Parts still to be found.
     left: u32,
+    /// Parts of the first slot that others have taken.
+    behind: u32,
 }
 
 impl Calendar {
     /// Books `bytes` as soon as possible from time `wanted`, and gives the wait.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn book(
         &mut self,
         tempo: &Tempo,
@@ -76,31 +83,49 @@ impl Calendar {
         booking: &mut Booking,
     ) -> u64 {
         let shift = tempo.shift & 31;
-        let Some(time) = (u64::from(bytes) * SECOND).checked_div(tempo.rate.into()) else {
+        if tempo.price == 0 {
             return 0;
-        };
-        booking.left = ((time << PART_BITS) >> shift) as u32;
+        }
+        booking.left = ((u64::from(bytes) * u64::from(tempo.price)) >> PRICE_BITS) as u32;
         let asked = wanted >> shift;
         let skips = (self.full_from..self.full_until).contains(&asked)
             && self.full_until - asked < MAX_WAIT;
         let first = if skips { self.full_until } else { asked };
         (booking.slot, booking.start) = (first, first);
-        for _ in 0..SEARCH {
-            self.take(booking);
-            if booking.left == 0 {
-                break;
-            }
+        next_step();
+        self.take(booking);
+        next_step();
+        if booking.left != 0 {
+            self.search(booking);
         }
         let start = booking.start;
         if skips || start - first > SEARCH / 4 {
             self.full_from = if skips { self.full_from } else { asked };
             self.full_until = start;
         }
-        (start << shift).saturating_sub(wanted)
+        let behind = (u64::from(booking.behind) << shift) >> PART_BITS;
+        ((start << shift) + behind).saturating_sub(wanted)
+    }
+
+    /// The same for data that has come already. That is rare, so it is not inlined.
+    #[inline(never)]
+    pub(super) fn book_now(&mut self, tempo: &Tempo, now: u64, bytes: u32, booking: &mut Booking) {
+        self.book(tempo, now, bytes, booking);
+    }
+
+    #[inline(never)]
+    fn search(&mut self, booking: &mut Booking) {
+        for _ in 1..SEARCH {
+            self.take(booking);
+            next_turn(booking);
+            if booking.left == 0 {
+                break;
+            }
+        }
     }
 
     /// Takes what the booking needs of its next slot.
-    #[inline(never)]
+    #[inline(always)]
     fn take(&mut self, booking: &mut Booking) {
         let turn = ((booking.slot / SLOTS as u64) as u32) << (PART_BITS + 1);
         let entry = &mut self.slots[booking.slot as usize % SLOTS];
@@ -109,7 +134,10 @@ impl Calendar {
         let taken = free.min(booking.left);
         *entry = turn + PARTS - free + taken;
         booking.left -= taken;
-        booking.start += u64::from(free == 0 && booking.start == booking.slot);
+        if booking.start == booking.slot {
+            booking.behind = (PARTS - free) % PARTS;
+            booking.start += u64::from(free == 0);
+        }
         booking.slot += 1;
     }
 }

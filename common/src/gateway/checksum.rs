@@ -19,18 +19,31 @@ fn fold(sum: u64) -> u16 {
 /// A checksum after one 16-bit word under it changed (RFC 1624).
 #[inline(always)]
 pub fn updated(checksum: u16, old: u16, new: u16) -> u16 {
-    !fold(u64::from(!checksum) + u64::from(!old) + u64::from(new))
+    let sum = u32::from(!checksum) + u32::from(!old) + u32::from(new);
+    let sum = (sum & 0xffff) + (sum >> 16);
+    !(sum + (sum >> 16)) as u16
 }
 
-/// The sum of the packet's pseudo-header.
-#[inline(always)]
-fn pseudo_sum(packet: &Packet) -> u16 {
+/// The sum of the addresses and the protocol, which is the same for all packets of a flow.
+#[inline(never)]
+fn flow_sum(packet: &Packet) -> u16 {
     // The prefix of a mapped IPv4 address adds 0xffff, which is zero in this arithmetic.
     let [a, b, c, d] = packet.key.client;
     let [e, f, g, h] = packet.key.server;
     let words = |a: u32, b: u32| u64::from(a) + u64::from(b);
     let addresses = u16::from_be(fold(words(a, b) + words(c, d) + words(e, f) + words(g, h)));
-    fold(u64::from(addresses) + words(packet.key.protocol, packet.transport_length))
+    fold(words(addresses.into(), packet.key.protocol))
+}
+
+/// Whether `checksum` is just the sum of the packet's pseudo-header.
+#[inline(always)]
+fn is_pseudo_sum(checksum: u16, flow_sum: u16, packet: &Packet) -> bool {
+    let sum = u32::from(flow_sum) + (packet.transport_length & 0xffff);
+    // Sums that differ by 0xffff are the same in this arithmetic.
+    matches!(
+        sum.wrapping_sub(checksum.into()) as i32,
+        -0xffff | 0 | 0xffff | 0x1_fffe
+    )
 }
 
 /// Finishes the TCP or UDP checksum of `frame` if it holds only the pseudo-header's sum. Any
@@ -43,7 +56,9 @@ pub fn complete(frame: &mut [u8], packet: &Packet) -> Option<()> {
         UDP => 6,
         _ => return None,
     };
-    if segment.get(field..field + 2)? == pseudo_sum(packet).to_be_bytes() {
+    let checksum = u16::from_be_bytes(*segment.get(field..)?.first_chunk()?);
+    // UDP's zero is no sum at all.
+    if (checksum != 0 || field == 16) && is_pseudo_sum(checksum, flow_sum(packet), packet) {
         let word = |pair: &[u8]| u64::from(pair[0]) << 8 | u64::from(*pair.get(1).unwrap_or(&0));
         let checksum = match !fold(segment.chunks(2).map(word).sum()) {
             // To UDP, zero means "no checksum".
@@ -74,16 +89,29 @@ pub struct Offload {
     last: u16,
     /// Different segments in a row whose checksum equalled the pseudo-header's sum.
     streak: u16,
+    /// The flow's part of that sum, or zero before it is first needed.
+    flow_sum: u32,
 }
 
 impl Offload {
+    /// Whether the checksum of a single segment, in either direction, may be unfinished.
+    #[inline(always)]
+    pub fn is_in_doubt(&mut self, packet: &Packet, checksum: u16) -> bool {
+        if self.flow_sum == 0 {
+            self.flow_sum = flow_sum(packet).into();
+        }
+        is_pseudo_sum(checksum, self.flow_sum as u16, packet)
+    }
+
     /// Takes note of a segment and its checksum. Call it for each one.
     #[inline(always)]
     pub fn observe(&mut self, packet: &Packet, checksum: u16) {
-        let identity = fold(u64::from(packet.tcp.seq) + u64::from(packet.tcp.ack));
-        if checksum != pseudo_sum(packet) {
+        if !self.is_in_doubt(packet, checksum) {
             self.streak = 0;
-        } else if self.streak == 0 || identity != self.last {
+            return;
+        }
+        let identity = fold(u64::from(packet.tcp.seq) + u64::from(packet.tcp.ack));
+        if self.streak == 0 || identity != self.last {
             self.streak = self.streak.saturating_add(1);
         }
         self.last = identity;

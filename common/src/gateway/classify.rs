@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::maps::Direction;
 use super::packet::Packet;
 use super::signature::{self, CARRIER, Head, QUIC, RTP, SESSION, UTP};
-use super::{MILLISECOND, SECOND};
+use super::{MILLISECOND, SECOND, next_step};
 
 /// What kind of traffic a flow is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +72,9 @@ const FIRST_EPOCH: u32 = 16;
 /// Later ones span several video frames, or several acknowledgements of a download.
 const EPOCH: u32 = 64;
 
+/// The packets of each direction and epoch in which signatures are looked for.
+const SEARCHED: u16 = 3;
+
 /// Payloads up to this size may be acknowledgements.
 const SMALL: u32 = 128;
 /// Encoders cut a frame into payloads of at least this size. Voice stays below it.
@@ -88,6 +91,14 @@ const SUSTAINED: u64 = 3 * SECOND;
 
 /// Above full packets at 128 Hz, in bytes per second.
 const MAX_GAME_RATE: u64 = 250_000;
+
+#[inline(always)]
+fn datagram_size(packet: &Packet) -> u32 {
+    match packet.segments {
+        0 | 1 => packet.payload,
+        segments => packet.payload / segments,
+    }
+}
 
 /// One direction's share of an epoch.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
@@ -107,20 +118,22 @@ struct Tally {
 
 impl Tally {
     /// Adds datagrams of `size` bytes each, which came `close` behind the last.
-    #[inline(never)]
+    #[inline(always)]
     fn add(&mut self, packet: &Packet, size: u32, close: bool) {
         let count = packet.segments.min(EPOCH) as u16;
         let merged = count > 1;
-        let tally =
-            |counter: &mut u16, is: bool| *counter = counter.wrapping_add(count * u16::from(is));
-        tally(&mut self.packets, true);
-        tally(&mut self.small, size <= SMALL);
-        tally(&mut self.large, size >= LARGE);
-        tally(&mut self.bursty, (size >= LARGE) & (merged | close));
-        tally(
-            &mut self.full,
-            (size >= FULL) & (merged | (size == self.last_size.into())),
-        );
+        self.packets = self.packets.wrapping_add(count);
+        if size <= SMALL {
+            self.small = self.small.wrapping_add(count);
+        } else if size >= LARGE {
+            self.large = self.large.wrapping_add(count);
+            if merged | close {
+                self.bursty = self.bursty.wrapping_add(count);
+            }
+            if size >= FULL && (merged || size == self.last_size.into()) {
+                self.full = self.full.wrapping_add(count);
+            }
+        }
         self.bytes = self.bytes.wrapping_add(packet.payload);
         self.last_size = size as u16;
         self.head = packet.head;
@@ -155,7 +168,7 @@ impl Classifier {
     }
 
     /// Notes a datagram. `seen` has the times of the last ones in its direction and in the other.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn observe(
         &mut self,
         packet: &Packet,
@@ -168,12 +181,16 @@ impl Classifier {
             Direction::Up => (up, down),
             Direction::Down => (down, up),
         };
-        let size = packet.payload / packet.segments.max(1);
-        let found = signature::recognise(&packet.head, size, &this.head, &other.head);
-        if found & !self.signatures & (QUIC | UTP) != 0 {
-            self.class = Class::BulkUdp as u8;
+        let size = datagram_size(packet);
+        // A signature shows within a few packets, so the rest of an epoch is spared the search.
+        if this.packets < SEARCHED || self.class == 0 {
+            let found = signature::recognise(&packet.head, size, &this.head, &other.head);
+            if found & !self.signatures & (QUIC | UTP) != 0 {
+                self.class = Class::BulkUdp as u8;
+            }
+            self.signatures |= found;
         }
-        self.signatures |= found;
+        next_step();
         if now.saturating_sub(seen[0].max(seen[1])) > PAUSE || self.epoch_start_ns == 0 {
             self.steady_since_ns = now;
         }
@@ -181,11 +198,19 @@ impl Classifier {
             self.epoch_start_ns = now;
         }
 
+        next_step();
         this.add(packet, size, now.wrapping_sub(seen[0]) < BURST_GAP);
+        next_step();
         let epoch = if self.class == 0 { FIRST_EPOCH } else { EPOCH };
         if u32::from(this.packets) + u32::from(other.packets) >= epoch {
             self.end_epoch(now);
         }
+    }
+
+    /// Notes a datagram that came right behind another, in the fast lane.
+    #[inline(always)]
+    pub(super) fn observe_untimed(&mut self, packet: &Packet, direction: Direction) {
+        self.tallies[direction as usize].add(packet, datagram_size(packet), true);
     }
 
     #[inline(never)]

@@ -1,8 +1,7 @@
-//! The decision for one packet, in steps.
+//! The full decision for one packet, in steps.
 //!
-//! The steps are never inlined, and pass nothing to each other but through memory that the
-//! kernel's verifier does not track. It then checks each step once, instead of once for every
-//! path through the steps before it, which no kernel would accept.
+//! The usual steps are inlined, since a call costs as much as dozens of instructions on a CPU
+//! that guards its returns. They pass nothing to each other but through the flow and the work.
 
 use zerocopy::FromZeros;
 
@@ -13,13 +12,12 @@ use super::maps::{Counter, Counters, Direction, Settings, UNLIMITED};
 use super::pacer::Policed;
 use super::packet::{ACK, Packet, RST};
 use super::rtt::Path;
-use super::window::{IDLE_US, INITIAL_SEGMENTS, Terms};
-use super::{MILLISECOND, SECOND, before, micros};
+use super::window::Terms;
+use super::{MILLISECOND, before, micros, next_step};
 
 /// A busy flow reports once for each tick of the controller, and a thin one far less often.
 const BUSY_REPORT: u64 = 8 * MILLISECOND;
 const THIN_REPORT: u64 = 200 * MILLISECOND;
-const BUSY_BYTES: u32 = 2_800;
 
 /// Simultaneous new connections that divide the first flight.
 const MAX_NEWCOMERS: u32 = 64;
@@ -69,19 +67,26 @@ pub struct Work {
     pub packet: Packet,
     /// The decision, once [`Flow::handle`] has made it.
     pub verdict: Verdict,
-    now: u64,
+    pub(super) now: u64,
+    pub(super) now_us: u32,
     /// The packet's size with the link's framing.
-    bytes: u32,
-    terms: Terms,
+    pub(super) bytes: u32,
+    /// The edge of the window that it advertises, before it.
+    old_edge: u32,
+    pub(super) terms: Terms,
     booking: Booking,
     /// Whether the gateway's window restrains the sender, and the bytes that it invites. Not an
     /// `Option`: the verifier refuses the undefined payload of a `None`.
     restrains: bool,
     invited: u32,
+    /// Whether it can be held, whether it waits for its turn, and when that turn is.
+    can_hold: bool,
+    waits: bool,
+    leaves: u64,
 }
 
 impl Flow {
-    /// Decides what happens to `work.packet`, which travels in `direction`.
+    /// Decides what happens to a packet that [`Flow::pass_quickly`] has turned away.
     #[inline(always)]
     pub fn handle(
         &mut self,
@@ -91,42 +96,51 @@ impl Flow {
         settings: &mut Settings,
         calendars: &mut [Calendar; 2],
     ) {
-        let Work { packet, .. } = work;
-        let framing = packet.segments.wrapping_mul(settings.overhead.into());
-        work.bytes = packet.bytes.wrapping_add(framing);
-        work.verdict = Verdict {
-            window: packet.tcp.window,
-            traffic_class: packet.traffic_class,
-            ..Verdict::default()
-        };
-        (work.now, work.restrains) = (now, false);
-        self.count(work, direction);
+        (work.now, work.now_us) = (now, micros(now));
+        self.set_paces(settings);
+        next_step();
+        self.count(work, direction, settings);
+        next_step();
         if work.packet.is_tcp() {
-            self.follow_handshake(work, direction, settings);
-            self.acknowledge(work, direction, settings);
-            self.schedule(
-                work,
-                direction,
-                settings,
-                &mut calendars[direction.reversed() as usize],
-            );
-            if work.packet.payload > 0 {
-                self.book_first_flight(
-                    work,
-                    direction,
-                    settings,
-                    &mut calendars[direction as usize],
-                );
-            }
-            self.enforce(work, direction, settings);
+            self.follow_tcp(work, direction, settings, calendars);
+        }
+        next_step();
+        self.enforce(work, direction, settings);
+        next_step();
+        if work.packet.is_tcp() {
             self.time(work, direction);
-        } else {
-            self.enforce(work, direction, settings);
+        }
+        next_step();
+        self.open_lane(work, direction);
+    }
+
+    #[inline(always)]
+    fn follow_tcp(
+        &mut self,
+        work: &mut Work,
+        direction: Direction,
+        settings: &mut Settings,
+        calendars: &mut [Calendar; 2],
+    ) {
+        if !work.packet.is_plain_tcp() || self.handshake.has_ended() {
+            self.follow_handshake(work, direction, settings);
+        }
+        next_step();
+        let back = direction.reversed() as usize;
+        (work.restrains, work.terms.steady) = (false, false);
+        work.old_edge = self.halves[back].window.edge;
+        self.acknowledge(work, direction, settings);
+        next_step();
+        self.schedule(work, direction, settings, &mut calendars[back]);
+        next_step();
+        if work.packet.payload > 0 {
+            let calendar = &mut calendars[direction as usize];
+            self.book_unexpected(work, direction, settings, calendar);
         }
     }
 
-    #[inline(never)]
-    fn count(&mut self, work: &mut Work, direction: Direction) {
+    #[inline(always)]
+    fn count(&mut self, work: &mut Work, direction: Direction, settings: &Settings) {
         let Work {
             ref packet,
             now,
@@ -135,7 +149,7 @@ impl Flow {
         } = *work;
         self.dscp[direction as usize] = packet.traffic_class >> 2;
         self.unreported_bytes = self.unreported_bytes.wrapping_add(bytes);
-        let interval = if self.unreported_bytes >= BUSY_BYTES {
+        let interval = if self.unreported_bytes >= settings.report_bytes {
             BUSY_REPORT
         } else {
             THIN_REPORT
@@ -147,6 +161,7 @@ impl Flow {
             work.verdict.report =
                 now.wrapping_sub(self.reported_ns) >= interval || self.reported_ns == 0;
         }
+        next_step();
         if packet.is_udp() {
             let [up, down] = &self.halves;
             let (this, other) = if direction == Direction::Up {
@@ -157,6 +172,7 @@ impl Flow {
             let seen = [this.meter.last_seen_ns, other.meter.last_seen_ns];
             self.classifier.observe(packet, direction, now, &seen);
         }
+        next_step();
         let (this, _) = self.split(direction);
         this.meter.count(now, bytes, packet.segments);
         if packet.is_bare_ack() {
@@ -202,13 +218,14 @@ impl Flow {
 
     /// Counts what a segment acknowledges, and chooses its window. Both concern the data in the
     /// other direction.
-    #[inline(never)]
+    #[inline(always)]
     fn acknowledge(&mut self, work: &mut Work, direction: Direction, settings: &Settings) {
         let Work {
             packet,
             terms,
             verdict,
             now,
+            now_us,
             invited,
             restrains,
             ..
@@ -217,30 +234,38 @@ impl Flow {
             return;
         }
         self.set_terms(terms, settings);
-        let exempt = self.is_forced_real_time() | packet.fragile | (*now >= settings.lease_ns);
-        let writable = self.handshake.is_writable();
+        next_step();
         let (_, data) = self.split(direction);
         let arrived = data
             .receipts
             .count(packet.tcp.ack, packet.is_bare_ack(), terms.mss);
-        verdict.confirmed = terms.link_bytes(arrived);
-        if !writable {
+        if arrived > 0 {
+            verdict.confirmed = terms.link_bytes(arrived);
+        }
+        next_step();
+        if !self.handshake.is_writable() {
             return;
         }
+        let exempt = self.is_forced_real_time() | packet.fragile | (*now >= settings.lease_ns);
+        let (_, data) = self.split(direction);
         if !data.window.is_obeyed(packet.tcp.ack, terms.mss) {
             return self.handshake.give_up();
         }
         if exempt || data.pacer.pace == UNLIMITED {
+            terms.steady = true;
             return data.window.follow(packet);
         }
-        let payload = data.window.grant(packet, *now, terms, &mut data.pacer);
+        let payload = (data.window).grant(packet, (*now, *now_us), terms, &mut data.pacer);
         verdict.window = terms.field;
-        (*restrains, *invited) = (data.window.overdrawn == 0, terms.link_bytes(payload));
+        // A segment that invites nothing and cannot be held has no need of a schedule.
+        if payload > 0 || packet.payload == 0 {
+            (*restrains, *invited) = (data.window.overdrawn == 0, terms.link_bytes(payload));
+        }
     }
 
     /// Pays for the data that a window invites, and holds the acknowledgement until both the flow
     /// and the link have time for that data.
-    #[inline(never)]
+    #[inline(always)]
     fn schedule(
         &mut self,
         work: &mut Work,
@@ -248,45 +273,36 @@ impl Flow {
         settings: &Settings,
         calendar: &mut Calendar,
     ) {
-        let Work {
-            ref packet,
-            ref mut verdict,
-            now,
-            restrains: true,
-            invited,
-            ref terms,
-            ref mut booking,
-            ..
-        } = *work
-        else {
+        if !work.restrains {
             return;
-        };
-        let can_hold = packet.is_bare_ack() && packet.small && now < settings.hold_lease_ns;
+        }
         let crosses_link = self.local == 0;
         let (this, data) = self.split(direction);
+        work.leaves = data.pacer.paid_up(work.now);
+        work.can_hold =
+            work.packet.is_bare_ack() && work.packet.small && work.now < settings.hold_lease_ns;
         // A thin flow, such as a game's, never waits.
-        let waits = can_hold && invited > 0 && terms.acked >= terms.mss / 2;
-        let mut leaves = if waits { data.pacer.paid_up(now) } else { now };
-        if invited > 0 && crosses_link {
-            let arrives = leaves + u64::from(this.rtt.measured.unloaded_us) * 1000;
-            leaves += calendar.book(
-                &settings.tempo[direction.reversed() as usize],
-                arrives,
-                invited,
-                booking,
-            );
-            data.pacer.note_wait(now, leaves);
+        work.waits = work.can_hold && work.invited > 0 && work.terms.acked >= work.terms.mss / 2;
+        if !work.waits {
+            work.leaves = work.now;
         }
-        if can_hold {
-            verdict.hold(
-                data.pacer
-                    .release_time(now, if waits { leaves } else { now }),
-            );
+        next_step();
+        if work.invited > 0 && crosses_link && data.forecast.holds() {
+            let arrives = work.leaves + u64::from(this.rtt.measured.unloaded_us) * 1000;
+            let tempo = &settings.tempo[direction.reversed() as usize];
+            work.leaves += calendar.book(tempo, arrives, work.invited, &mut work.booking);
+            data.pacer.note_wait(work.now, work.leaves);
+        }
+        next_step();
+        let Work { now, invited, .. } = *work;
+        if work.can_hold {
+            let wanted = if work.waits { work.leaves } else { now };
+            work.verdict.hold(data.pacer.release_time(now, wanted));
         }
         // Crowded flows send once in each period of the same length, so those that start together
         // would stay together, and shut all others out in turns. Noise in the price parts them.
-        let noise = (now as u32).wrapping_mul(0x9e37_79b9) >> 24;
-        let price = if terms.crowded {
+        let price = if work.terms.crowded {
+            let noise = (now as u32).wrapping_mul(0x9e37_79b9) >> 24;
             invited - invited / 4 + invited / 2 * noise / 255
         } else {
             invited
@@ -294,43 +310,33 @@ impl Flow {
         data.pacer.charge(now, price);
     }
 
-    /// Books the data that a sender starts with, which no acknowledgement invited. The bookings
-    /// after it move back, which gives the queue that it left time to drain.
-    #[inline(never)]
-    fn book_first_flight(
+    /// Books data that no acknowledgement has booked.
+    #[inline(always)]
+    fn book_unexpected(
         &mut self,
         work: &mut Work,
         direction: Direction,
         settings: &Settings,
         calendar: &mut Calendar,
     ) {
-        let booked = self.local == 0 && self.handshake.is_writable();
+        let bookable = self.local == 0 && self.handshake.is_writable();
         let (data, _) = self.split(direction);
-        // A sender that waits for a held acknowledgement has not paused.
-        let since_release = micros(
-            work.now
-                .saturating_sub(data.pacer.last_release())
-                .min(SECOND * 60),
-        );
-        let pause = micros(work.now)
-            .wrapping_sub(data.data_seen_us)
-            .min(since_release);
-        data.data_seen_us = micros(work.now);
-        if pause > work.terms.path.usual_us + IDLE_US {
-            data.first_flight = INITIAL_SEGMENTS * work.terms.mss;
+        if !bookable || data.window.overdrawn != 0 {
+            return;
         }
-        if data.first_flight > 0 && booked {
-            data.first_flight = data.first_flight.saturating_sub(work.packet.payload);
-            calendar.book(
-                &settings.tempo[direction as usize],
-                work.now,
-                work.bytes,
-                &mut work.booking,
-            );
+        data.forecast.note_pause(work, data.pacer.last_release());
+        next_step();
+        (data.forecast).check(work, data.window.edge, data.pacer.last_release());
+        next_step();
+        let total = (data.meter.bytes as u32).wrapping_sub(data.ack_bytes);
+        let bytes = data.forecast.take_unbooked(total);
+        if bytes > 0 {
+            let tempo = &settings.tempo[direction as usize];
+            calendar.book_now(tempo, work.now, bytes, &mut work.booking);
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn set_terms(&self, terms: &mut Terms, settings: &Settings) {
         let (mss, headers) = self.handshake.sizes();
         terms.path = Path::through(&self.halves[0].rtt, &self.halves[1].rtt);
@@ -339,7 +345,7 @@ impl Flow {
     }
 
     /// Applies the virtual queues, and Wi-Fi's marks.
-    #[inline(never)]
+    #[inline(always)]
     fn enforce(&mut self, work: &mut Work, direction: Direction, settings: &Settings) {
         let Work {
             ref packet,
@@ -396,38 +402,46 @@ impl Flow {
     }
 
     /// Samples round trips, counting from the time at which the segment really leaves.
-    #[inline(never)]
+    #[inline(always)]
     fn time(&mut self, work: &Work, direction: Direction) {
-        let Work {
-            ref packet,
-            ref verdict,
-            now,
-            ..
-        } = *work;
+        let (packet, verdict) = (&work.packet, &work.verdict);
         let (this, other) = self.split(direction);
-        other
-            .rtt
-            .receive(packet, micros(now), verdict.confirmed > work.terms.frame);
-        if verdict.fate != Fate::Hold {
-            (other.passed_ack, other.passed_window) = (packet.tcp.ack, verdict.window.into());
+        if other.rtt.is_answered_by(packet) {
+            let several = verdict.confirmed > work.terms.frame;
+            other.rtt.receive(packet, work.now_us, several);
         }
-        let old_edge = core::mem::replace(&mut other.last_edge, other.window.edge);
+        next_step();
+        let leaves_us = match verdict.fate {
+            Fate::Hold => micros(verdict.release_ns),
+            _ => {
+                (other.passed_ack, other.passed_window) = (packet.tcp.ack, verdict.window.into());
+                work.now_us
+            }
+        };
         if verdict.fate != Fate::Drop {
-            let opened = before(old_edge, other.window.edge);
-            this.rtt.send(
-                packet,
-                micros(now.max(verdict.release_ns)),
-                opened,
-                old_edge,
-            );
+            let opened = before(work.old_edge, other.window.edge);
+            this.rtt.send(packet, leaves_us, opened, work.old_edge);
         }
     }
 }
 
 impl Work {
+    /// Starts with the verdict that changes nothing.
+    #[inline(always)]
+    pub(super) fn begin(&mut self, overhead: u8) {
+        let packet = &self.packet;
+        let framing = packet.segments.wrapping_mul(overhead.into());
+        self.bytes = packet.bytes.wrapping_add(framing);
+        self.verdict = Verdict {
+            window: packet.tcp.window,
+            traffic_class: packet.traffic_class,
+            ..Verdict::default()
+        };
+    }
+
     /// Adds the packet to the totals of what each link has delivered. TCP data that has yet to
     /// cross a link counts there when it is acknowledged.
-    #[inline(never)]
+    #[inline(always)]
     pub fn count_delivery(&self, flow: &Flow, direction: Direction, counters: &mut Counters) {
         let is_data = self.packet.is_tcp() && self.packet.payload > 0;
         let passed = u64::from(self.bytes);

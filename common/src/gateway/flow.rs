@@ -7,7 +7,10 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::checksum::Offload;
 use super::classify::{Class, Classifier};
+use super::decide::Work;
+use super::forecast::Forecast;
 use super::handshake::Handshake;
+use super::lane::Lane;
 use super::maps::{Allowance, Direction, FlowKey, Report, Settings, Traffic, UNLIMITED};
 use super::meter::{Meter, Receipts};
 use super::pacer::Pacer;
@@ -39,14 +42,13 @@ pub(super) struct Half {
     pub(super) window: Window,
     pub(super) ack_bytes: u32,
     pub(super) receipts: Receipts,
-    /// When data last passed, and how much of its first flight since a pause is still to come.
-    pub(super) data_seen_us: u32,
-    pub(super) first_flight: u32,
+    pub(super) forecast: Forecast,
     /// The last acknowledgement that was not held, and its window field.
     pub(super) passed_ack: u32,
     pub(super) passed_window: u32,
-    /// The window's edge before the segment in hand.
-    pub(super) last_edge: u32,
+    pub(super) lane: Lane,
+    /// The pace that the daemon chose for this very flow, or zero.
+    granted: u32,
 }
 
 /// One entry of the flow table.
@@ -59,14 +61,13 @@ pub struct Flow {
     pub(super) halves: [Half; 2],
     pub(super) classifier: Classifier,
     pub(super) handshake: Handshake,
-    /// Of the client's TCP segments, which XDP sees.
+    /// Of its TCP segments.
     pub offload: Offload,
     /// The VLAN tag that the kernel kept beside the last frame to the client, or zero. Hardware
     /// may hide the same tag from XDP.
     pub tag: u32,
     /// Offset of the IP header in that frame.
     pub down_ip_at: u32,
-    generation: u32,
     pub(super) unreported_bytes: u32,
     /// The client's MAC address, or zeros.
     pub mac: [u8; 6],
@@ -74,35 +75,27 @@ pub struct Flow {
     /// Whether both ends are in the home.
     pub local: u8,
     pub(super) forced_class: u8,
-    /// Whether the pace is the daemon's choice for this very flow.
-    pub(super) allowed: u8,
-    unused: u8,
+    unused: u16,
 }
 
 impl Flow {
-    /// Whether the flow must be given its [`Allowance`] before the next packet.
+    /// Takes on the daemon's allowance.
     #[inline(always)]
-    pub fn is_stale(&self, settings: &Settings) -> bool {
-        self.generation != settings.generation || self.first_seen_ns == 0
+    pub fn allow(&mut self, allowance: &Allowance) {
+        let [up, down] = &mut self.halves;
+        [up.granted, down.granted] = allowance.pace;
+        self.forced_class = allowance.class as u8;
     }
 
-    /// Takes on the daemon's allowance, or the defaults.
-    #[inline(never)]
-    pub fn refresh(&mut self, settings: &Settings, allowance: Option<&Allowance>) {
-        self.generation = settings.generation;
-        self.allowed = 0;
-        for index in 0..2 {
-            let granted = allowance.map_or(0, |allowance| allowance.pace[index]);
-            self.allowed |= u8::from(granted != 0) << index;
-            self.halves[index].pacer.pace = match granted {
+    /// Puts the allowance in force, or the defaults.
+    #[inline(always)]
+    pub(super) fn set_paces(&mut self, settings: &Settings) {
+        for (half, default) in self.halves.iter_mut().zip(settings.default_pace) {
+            half.pacer.pace = match half.granted {
                 0 if self.local != 0 => settings.local_pace,
-                0 => settings.default_pace[index],
+                0 => default,
                 pace => pace,
             };
-        }
-        // The class outlasts the allowance, which ends when the flow goes quiet.
-        if let Some(allowance) = allowance {
-            self.forced_class = allowance.class as u8;
         }
     }
 
@@ -126,7 +119,7 @@ impl Flow {
     pub fn control(&self, class: Class, direction: Direction) -> Control {
         let half = &self.halves[direction as usize];
         // Video is limited only by name, when it crowds everything else out.
-        let named = self.allowed >> direction as u8 & 1 != 0;
+        let named = half.granted != 0;
         let may_be_game =
             class == Class::Game || (self.forced_class == 0 && self.classifier.is_undecided());
         if half.pacer.pace == UNLIMITED || may_be_game || (class == Class::Video && !named) {
@@ -160,7 +153,8 @@ impl Flow {
 
     /// Writes the flow's report, and starts the wait for the next.
     #[inline(always)]
-    pub fn report(&mut self, key: &FlowKey, now: u64, report: &mut Report) {
+    pub fn report(&mut self, work: &Work, report: &mut Report) {
+        let (key, now) = (&work.packet.key, work.now);
         (self.reported_ns, self.unreported_bytes) = (now, 0);
         report.time_ns = now;
         report.key = *key;
@@ -180,7 +174,7 @@ impl Flow {
         report.forced_class = self.forced_class;
         report.local = self.local;
         report.closed = self.handshake.is_closed().into();
-        report.unused = 0;
+        report.entry = self.first_seen_ns as u32;
     }
 
     /// The totals of one direction.

@@ -126,6 +126,12 @@ impl Handshake {
         self.state == OPENING
     }
 
+    /// Whether either direction has.
+    #[inline(always)]
+    pub(super) fn has_ended(&self) -> bool {
+        self.ended != 0
+    }
+
     #[inline(always)]
     pub(super) fn is_closed(&self) -> bool {
         self.ended == 0b11

@@ -93,8 +93,8 @@ pub struct Settings {
     /// Past this time they hand no frame to the daemon. It ends before the lease, because a
     /// frame that a dead daemon holds is lost.
     pub hold_lease_ns: u64,
-    /// Changes whenever a pace may have changed, so that flows look theirs up only then.
-    pub generation: u32,
+    /// A busy flow reports no more often than once for this many bytes.
+    pub report_bytes: u32,
     /// Connections opened since the daemon last wrote this. The kernel counts them.
     pub newcomers: u32,
     /// For each direction, the pace of a flow without an [`Allowance`].
@@ -125,6 +125,19 @@ pub struct Allowance {
     /// The code of the [`Class`](super::Class) that a rule gives it, or zero.
     pub class: u32,
 }
+
+/// An allowance on its way to its flow.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Grant {
+    /// The flow.
+    pub key: FlowKey,
+    /// What it gets.
+    pub allowance: Allowance,
+}
+
+/// The daemon hands grants over behind an Ethernet header, in a frame that must fit a page.
+pub const GRANTS_AT_ONCE: usize = 64;
 
 /// Running totals of one direction of a flow. They wrap.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
@@ -183,8 +196,8 @@ pub struct Report {
     pub local: u8,
     /// Whether the connection has ended.
     pub closed: u8,
-    /// Padding.
-    pub unused: u32,
+    /// Differs from that of an earlier entry for the same flow, whose allowance went with it.
+    pub entry: u32,
 }
 
 /// The longest frame that is held: any bare TCP acknowledgement fits, and most of QUIC's.

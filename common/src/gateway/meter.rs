@@ -4,6 +4,11 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::SECOND;
 
+/// The gap before a packet whose time was not read.
+const UNTIMED: u32 = u32::MAX;
+/// The gap behind it.
+const UNKNOWN: u32 = u32::MAX - 1;
+
 /// Totals and arrival times of one direction of a flow.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -14,22 +19,33 @@ pub struct Meter {
     pub packets: u64,
     /// When the last one passed, or zero.
     pub last_seen_ns: u64,
-    /// The time between the last two, up to a second.
+    /// The time between the last two, up to a second, if that is known.
     gap_ns: u32,
     /// The mean difference between successive gaps, smoothed as in RFC 3550.
     pub jitter_ns: u32,
 }
 
 impl Meter {
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn count(&mut self, now: u64, bytes: u32, packets: u32) {
         let gap = now.saturating_sub(self.last_seen_ns).min(SECOND) as u32;
-        if self.packets >= 2 {
+        if self.packets >= 2 && self.gap_ns < UNKNOWN {
             let change = gap.abs_diff(self.gap_ns);
             self.jitter_ns = self.jitter_ns - self.jitter_ns / 16 + change / 16;
         }
-        self.gap_ns = gap;
+        self.gap_ns = if self.gap_ns == UNTIMED { UNKNOWN } else { gap };
         self.last_seen_ns = now;
+        self.add(bytes, packets);
+    }
+
+    #[inline(always)]
+    pub(super) fn count_untimed(&mut self, bytes: u32, packets: u32) {
+        self.gap_ns = UNTIMED;
+        self.add(bytes, packets);
+    }
+
+    #[inline(always)]
+    fn add(&mut self, bytes: u32, packets: u32) {
         self.bytes = self.bytes.wrapping_add(bytes.into());
         self.packets = self.packets.wrapping_add(packets.into());
     }
@@ -51,7 +67,7 @@ pub(super) struct Receipts {
 impl Receipts {
     /// The payload that an acknowledgement shows to have arrived. A duplicate stands for one
     /// segment behind a hole, so that a loss does not look like a pause and then a burst.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn count(&mut self, ack: u32, is_bare: bool, mss: u32) -> u32 {
         let step = ack.wrapping_sub(self.ack);
         if self.ack == 0 || step.wrapping_add(MAX_STEP) > 2 * MAX_STEP {

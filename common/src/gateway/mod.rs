@@ -9,9 +9,12 @@ pub mod checksum;
 mod classify;
 mod decide;
 mod flow;
+mod forecast;
 mod handshake;
+mod lane;
 mod maps;
 mod meter;
+mod options;
 mod pacer;
 mod packet;
 mod rtt;
@@ -23,8 +26,8 @@ pub use classify::Class;
 pub use decide::{Fate, Verdict, Work};
 pub use flow::{Control, Flow};
 pub use maps::{
-    Allowance, Counter, Counters, Direction, FlowKey, HeldFrame, MAX_HELD_FRAME, REPLAY_MARK,
-    Report, RttReport, Settings, Traffic, UNLIMITED,
+    Allowance, Counter, Counters, Direction, FlowKey, GRANTS_AT_ONCE, Grant, HeldFrame,
+    MAX_HELD_FRAME, REPLAY_MARK, Report, RttReport, Settings, Traffic, UNLIMITED,
 };
 pub use packet::{Merged, Packet};
 
@@ -38,6 +41,21 @@ fn before(a: u32, b: u32) -> bool {
 #[inline(always)]
 fn micros(now: u64) -> u32 {
     (now / 1000) as u32
+}
+
+/// Makes the compiler forget what it knows of memory, so that the next step reads it afresh.
+/// The kernel's verifier tracks registers and the stack, but not maps: with nothing carried over,
+/// it checks the next step once, and not once for every path through the steps before it.
+#[inline(always)]
+fn next_step() {
+    core::hint::black_box(());
+}
+
+/// The same for each turn of a loop in a function of its own, which knows that nothing else can
+/// reach its `state`.
+#[inline(always)]
+fn next_turn<T>(state: &mut T) {
+    core::hint::black_box(state);
 }
 
 const MILLISECOND: u64 = 1_000_000;

@@ -25,6 +25,11 @@ const LIMIT: u64 = 250 * MILLISECOND;
 /// Holding a packet for less than this is not worth the trip through the daemon.
 const MIN_HOLD: u64 = MILLISECOND;
 
+/// But one that is held while the next is not would leave together with it. So for this long
+/// behind a hold, a shorter one counts.
+const HOLD_RUN: u64 = 3 * MILLISECOND;
+const MIN_NEXT_HOLD: u64 = MILLISECOND / 4;
+
 /// No packet is held for longer, however small its flow's share.
 const MAX_HOLD: u64 = SECOND;
 
@@ -70,25 +75,19 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    /// Bytes that the pace allows in `micros`.
-    #[inline(always)]
-    pub(super) fn bytes_in(&self, micros: u32) -> u64 {
-        u64::from(self.pace) * u64::from(micros) / 1_000_000
-    }
-
     #[inline(always)]
     pub(super) fn time_for(&self, bytes: u32) -> u64 {
         u64::from(bytes) * SECOND / u64::from(self.pace.max(1))
     }
 
-    /// The bytes that the flow has saved up, after forgetting what is older than `depth_ns`.
+    /// The microseconds that the flow has saved up, after forgetting what is older than `depth_ns`.
     #[inline(always)]
-    pub(super) fn credit(&mut self, now: u64, depth_ns: u64) -> u64 {
+    pub(super) fn credit(&mut self, now: u64, depth_ns: u64) -> u32 {
         self.due_ns = self.due_ns.max(now.saturating_sub(depth_ns));
-        self.bytes_in((now.saturating_sub(self.due_ns) / 1000) as u32)
+        (now.saturating_sub(self.due_ns) / 1000) as u32
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn charge(&mut self, now: u64, bytes: u32) {
         self.due_ns = (self.due_ns + self.time_for(bytes)).min(now + MAX_HOLD);
     }
@@ -114,7 +113,8 @@ impl Pacer {
     /// keeps its place behind those that are held.
     #[inline(always)]
     pub(super) fn release_time(&mut self, now: u64, wanted: u64) -> u64 {
-        if wanted > now + MIN_HOLD {
+        let in_run = now < self.release_ns + HOLD_RUN;
+        if wanted > now + if in_run { MIN_NEXT_HOLD } else { MIN_HOLD } {
             self.release_ns = self.release_ns.max(wanted);
             self.note_throttled();
         }
@@ -133,10 +133,22 @@ impl Pacer {
         self.wait_us = self.wait_us - self.wait_us / 16 + wait_us / 16;
     }
 
-    /// When a feedback packet of a policed upload leaves, or zero for at once. Feedback is spaced
-    /// by the data that it answers, so a sender that waits for it keeps to the pace.
-    #[inline(never)]
-    pub(super) fn space_feedback(&mut self, now: u64) -> u64 {
+    /// Whether no feedback was held at `time`, and none had to be.
+    #[inline(always)]
+    pub(super) fn was_at_ease(&self, time: u64) -> bool {
+        self.due_ns <= time + MIN_HOLD && self.release_ns <= time
+    }
+
+    /// Puts `bytes` into a virtual queue that is known to be short.
+    #[inline(always)]
+    pub(super) fn admit(&mut self, bytes: u32) {
+        self.due_ns += self.time_for(bytes);
+        self.unanswered = self.unanswered.saturating_add(bytes);
+    }
+
+    /// Learns how much data a feedback packet answers.
+    #[inline(always)]
+    pub(super) fn note_feedback(&mut self) {
         let answered = core::mem::take(&mut self.unanswered).min(MAX_PER_FEEDBACK);
         // The average is slow, or a sender's pause after a loss would flush all that is held.
         let average = if self.per_feedback == 0 {
@@ -145,6 +157,13 @@ impl Pacer {
             self.per_feedback
         };
         self.per_feedback = average - average / 128 + answered / 128;
+    }
+
+    /// When a feedback packet of a policed upload leaves, or zero for at once. Feedback is spaced
+    /// by the data that it answers, so a sender that waits for it keeps to the pace.
+    #[inline(never)]
+    pub(super) fn space_feedback(&mut self, now: u64) -> u64 {
+        self.note_feedback();
         let release = self.release_ns.max(now.saturating_sub(POLICED_BURST));
         self.release_ns = (release + self.time_for(self.per_feedback)).min(now + LIMIT);
         if release <= now {
@@ -155,7 +174,7 @@ impl Pacer {
     }
 
     /// Passes `bytes` through the virtual queue.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn police(&mut self, now: u64, bytes: u32) -> Policed {
         self.due_ns = self.due_ns.max(now.saturating_sub(POLICED_BURST));
         let backlog = self.due_ns.saturating_sub(now);

@@ -1,29 +1,24 @@
 //! One packet's headers, reduced to what the gateway needs.
 
 use super::maps::{Direction, FlowKey};
+use super::next_step;
+use super::options::Options;
 use crate::frame::Frame;
 use crate::ip::{ETHERNET_HEADER, Ip, Piece, TCP, UDP};
 
 pub(super) const FIN: u8 = 0x01;
 pub(super) const SYN: u8 = 0x02;
 pub(super) const RST: u8 = 0x04;
+const PSH: u8 = 0x08;
 pub(super) const ACK: u8 = 0x10;
 pub(super) const URG: u8 = 0x20;
-
-const OPTION_END: u8 = 0;
-const OPTION_NOP: u8 = 1;
-const OPTION_MSS: u8 = 2;
-const OPTION_SCALE: u8 = 3;
-const OPTION_STAMPS: u8 = 8;
-const OPTION_MD5: u8 = 19;
-const OPTION_AO: u8 = 29;
-const OPTION_MPTCP: u8 = 30;
 
 /// NOP, NOP, and the head of a time stamp option: how nearly every segment's options begin.
 const USUAL_OPTIONS: u32 = 0x0101_080a;
 
-/// Options and padding bytes read in one header. Real stacks stay under ten.
-const MAX_OPTIONS: usize = 16;
+/// The EtherType and the first byte of IPv4 without options, and the first half byte of IPv6.
+const USUAL_V4: u32 = 0x08_0045;
+const USUAL_V6: u32 = 0x8_6dd6;
 
 /// The `scale` of a segment that offers none.
 pub(super) const NO_SCALE: u8 = 0xff;
@@ -50,6 +45,7 @@ pub(super) struct Segment {
     pub(super) has_stamps: bool,
     /// An option signs the header, or gives the window a meaning beyond this connection.
     pub(super) sealed: bool,
+    plain: bool,
 }
 
 /// A parsed packet.
@@ -82,6 +78,7 @@ pub struct Packet {
     pub(super) later_fragment: bool,
     /// Whether the frame is short enough to be held.
     pub(super) small: bool,
+    options: Options,
 }
 
 impl Packet {
@@ -95,26 +92,81 @@ impl Packet {
         direction: Direction,
         merged: Merged,
     ) -> Option<()> {
-        let ip = Ip::parse(frame, ip_at)?;
-        (self.tcp, self.head) = Default::default();
+        self.take_ip(frame, &Ip::parse(frame, ip_at)?, direction);
+        next_step();
+        self.take_transport::<F, true>(frame, direction, merged)?;
+        next_step();
+        if let Some(length) = self.unread_options() {
+            self.options.load(frame, self.transport_at + 20, length);
+            next_step();
+            self.options.read(&mut self.tcp)?;
+            self.tcp.plain &= !self.tcp.sealed;
+        }
+        Some(())
+    }
+
+    /// The length of TCP's options, unless there are none but the usual time stamps.
+    #[inline(always)]
+    fn unread_options(&self) -> Option<u32> {
+        let header = self.transport_length - self.payload;
+        (header > 20 && !self.tcp.has_stamps).then(|| header - 20)
+    }
+
+    /// Reads an Ethernet frame of the usual kind, where every header is in a fixed place. Any
+    /// other gives `None`, and needs [`Packet::parse`].
+    #[inline(always)]
+    pub fn parse_usual<F: Frame + ?Sized>(
+        &mut self,
+        frame: &F,
+        direction: Direction,
+        merged: Merged,
+    ) -> Option<()> {
+        match frame.be32(ETHERNET_HEADER - 2)? >> 8 {
+            USUAL_V4 => {
+                self.take_ip(frame, &Ip::usual_v4(frame)?, direction);
+                self.take_transport::<F, false>(frame, direction, merged)?
+            }
+            start if start >> 4 == USUAL_V6 => {
+                self.take_ip(frame, &Ip::usual_v6(frame)?, direction);
+                self.take_transport::<F, false>(frame, direction, merged)?
+            }
+            _ => return None,
+        }
+        self.unread_options().is_none().then_some(())
+    }
+
+    #[inline(always)]
+    fn take_ip<F: Frame + ?Sized>(&mut self, frame: &F, ip: &Ip, direction: Direction) {
+        self.tcp = Segment::default();
         (self.key.client, self.key.server) = match direction {
             Direction::Up => (ip.source, ip.destination),
             Direction::Down => (ip.destination, ip.source),
         };
         self.key.protocol = ip.protocol.into();
-        self.ip_at = ip_at;
+        self.ip_at = ip.at;
         self.transport_at = ip.transport_at;
         self.traffic_class = ip.traffic_class;
         self.v6 = ip.v6;
         self.fragile = ip.source_routed | (ip.piece != Piece::Whole);
         self.later_fragment = ip.piece == Piece::Later;
         self.small = frame.length() as usize <= super::MAX_HELD_FRAME;
+        self.transport_length = ip.end - ip.transport_at;
+    }
 
-        let room = ip.end - ip.transport_at;
-        let (ports, header) = match ip.protocol {
+    /// Reads on behind the IP header. A `LAST_TRY` makes do without a UDP payload that is out of
+    /// the frame's reach.
+    #[inline(always)]
+    fn take_transport<F: Frame + ?Sized, const LAST_TRY: bool>(
+        &mut self,
+        frame: &F,
+        direction: Direction,
+        merged: Merged,
+    ) -> Option<()> {
+        let (at, room) = (self.transport_at, self.transport_length);
+        let (ports, header) = match self.key.protocol as u8 {
             _ if self.later_fragment => (0, 0),
-            TCP => self.parse_tcp(frame, room)?,
-            UDP => (self.parse_udp(frame, room)?, 8),
+            TCP => self.parse_tcp(frame, at, room)?,
+            UDP => (self.parse_udp::<F, LAST_TRY>(frame, at, room)?, 8),
             _ => (0, 0),
         };
         let (source, destination) = ((ports >> 16) as u16, ports as u16);
@@ -122,13 +174,12 @@ impl Packet {
             Direction::Up => (source, destination),
             Direction::Down => (destination, source),
         };
-        self.transport_length = room;
         self.payload = room.checked_sub(header)?;
         self.segments = match merged.segment_size {
             0 => 1,
             size => self.payload.div_ceil(size).max(1),
         };
-        let headers = ETHERNET_HEADER + (ip.transport_at - ip_at) + header;
+        let headers = ETHERNET_HEADER + (at - self.ip_at) + header;
         self.bytes = self
             .payload
             .wrapping_add(headers.wrapping_mul(self.segments));
@@ -137,19 +188,31 @@ impl Packet {
 
     /// Gives the ports.
     #[inline(always)]
-    fn parse_udp<F: Frame + ?Sized>(&mut self, frame: &F, room: u32) -> Option<u32> {
+    fn parse_udp<F: Frame + ?Sized, const LAST_TRY: bool>(
+        &mut self,
+        frame: &F,
+        at: u32,
+        room: u32,
+    ) -> Option<u32> {
         if room >= 8 + 12
-            && let Some([a, b, c]) = frame.words(self.transport_at + 8)
+            && let Some([ports, _, a, b, c]) = frame.words(at)
         {
             self.head = [u32::from_be(a), u32::from_be(b), u32::from_be(c)];
+            return Some(u32::from_be(ports));
         }
-        frame.be32(self.transport_at)
+        self.head = [0; 3];
+        frame.be32(at).filter(|_| LAST_TRY || room < 8 + 12)
     }
 
     /// Gives the ports and the header's length.
     #[inline(always)]
-    fn parse_tcp<F: Frame + ?Sized>(&mut self, frame: &F, room: u32) -> Option<(u32, u32)> {
-        let [ports, seq, ack, control] = frame.words(self.transport_at)?;
+    fn parse_tcp<F: Frame + ?Sized>(
+        &mut self,
+        frame: &F,
+        at: u32,
+        room: u32,
+    ) -> Option<(u32, u32)> {
+        let [ports, seq, ack, control] = frame.words(at)?;
         let control = u32::from_be(control);
         let header = (control >> 28) * 4;
         if header < 20 || header > room {
@@ -158,17 +221,14 @@ impl Packet {
         self.tcp.seq = u32::from_be(seq);
         self.tcp.ack = u32::from_be(ack);
         self.tcp.flags = (control >> 16) as u8;
+        self.tcp.plain = self.tcp.flags & !PSH == ACK && !self.fragile;
         self.tcp.window = control as u16;
         self.tcp.scale = NO_SCALE;
-        let at = self.transport_at + 20;
         if header == 32
-            && let Some([first, stamp, echo]) = frame.words(at)
+            && let Some([first, stamp, echo]) = frame.words(at + 20)
             && u32::from_be(first) == USUAL_OPTIONS
         {
-            self.tcp.set_stamps(stamp, echo);
-        } else if header > 20 {
-            self.tcp
-                .parse_options(frame, at, self.transport_at + header)?;
+            self.tcp.set_stamps([stamp, echo]);
         }
         Some((u32::from_be(ports), header))
     }
@@ -181,6 +241,13 @@ impl Packet {
     #[inline(always)]
     pub(super) fn is_udp(&self) -> bool {
         self.key.protocol == u32::from(UDP) && !self.later_fragment
+    }
+
+    /// Whether it is a TCP segment that may be edited, and carries no more than data and an
+    /// acknowledgement.
+    #[inline(always)]
+    pub(super) fn is_plain_tcp(&self) -> bool {
+        self.tcp.plain
     }
 
     /// Whether it is a TCP segment that does nothing but acknowledge.
@@ -208,49 +275,9 @@ impl Packet {
 
 impl Segment {
     #[inline(always)]
-    fn set_stamps(&mut self, stamp: u32, echo: u32) {
+    pub(super) fn set_stamps(&mut self, [stamp, echo]: [u32; 2]) {
         self.has_stamps = true;
         self.stamp = u32::from_be(stamp);
         self.echo = u32::from_be(echo);
-    }
-
-    #[inline(never)]
-    fn parse_options<F: Frame + ?Sized>(
-        &mut self,
-        frame: &F,
-        mut at: u32,
-        mut end: u32,
-    ) -> Option<()> {
-        for _ in 0..MAX_OPTIONS {
-            (at, end) = (frame.blur(at), frame.blur(end));
-            if at >= end {
-                return (at == end).then_some(());
-            }
-            let kind = frame.byte(at)?;
-            if kind == OPTION_END {
-                return Some(());
-            }
-            if kind == OPTION_NOP {
-                at += 1;
-                continue;
-            }
-            let length = u32::from(frame.byte(at + 1)?);
-            match (kind, length) {
-                (_, 0 | 1) => return None,
-                (OPTION_MSS, 4) => self.mss = frame.be32(at)? as u16,
-                // RFC 7323 has a larger shift read as 14.
-                (OPTION_SCALE, 3) => self.scale = frame.byte(at + 2)?.min(14),
-                (OPTION_STAMPS, 10) => {
-                    let [stamp, echo] = frame.words(at + 2)?;
-                    self.set_stamps(stamp, echo);
-                }
-                (OPTION_MD5 | OPTION_AO | OPTION_MPTCP, _) => self.sealed = true,
-                _ => {}
-            }
-            at += length;
-        }
-        // What was not read could be a signature.
-        self.sealed = true;
-        Some(())
     }
 }

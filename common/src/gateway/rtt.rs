@@ -58,7 +58,7 @@ pub(super) struct Rtt {
 impl Rtt {
     /// Notes a segment that leaves for the far end at `now_us`. It may have `opened` the window
     /// beyond its old `edge`.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn send(&mut self, packet: &Packet, now_us: u32, opened: bool, edge: u32) {
         let tcp = &packet.tcp;
         let new_stamp = tcp.has_stamps && tcp.stamp != self.stamp;
@@ -88,7 +88,7 @@ impl Rtt {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn start(&mut self, kind: u8, value: u32, now_us: u32) {
         let in_flight = usize::from(self.started.wrapping_sub(self.answered));
         let age = now_us.wrapping_sub(self.last_probe_us);
@@ -110,19 +110,42 @@ impl Rtt {
         self.started = self.started.wrapping_add(1);
     }
 
-    /// Notes a segment from the far end, which may acknowledge `several` at once.
+    /// Whether a segment for the far end follows the last in order, with the same time stamp.
+    #[inline(always)]
+    pub(super) fn is_continued_by(&self, packet: &Packet) -> bool {
+        packet.tcp.stamp == self.stamp && (packet.payload == 0 || packet.tcp.seq == self.sent)
+    }
+
+    /// Notes such a segment, without a probe.
+    #[inline(always)]
+    pub(super) fn skip(&mut self, payload: u32) {
+        self.sent = self.sent.wrapping_add(payload);
+    }
+
+    /// What a segment from the far end shows to have reached it, in the terms of the probes.
+    #[inline(always)]
+    fn reached(&self, packet: &Packet) -> u32 {
+        match self.kind {
+            DATA => packet.tcp.ack,
+            STAMP => packet.tcp.echo,
+            _ => packet.tcp.seq.wrapping_add(packet.payload),
+        }
+    }
+
+    /// Whether a segment from the far end answers a probe.
+    #[inline(always)]
+    pub(super) fn is_answered_by(&self, packet: &Packet) -> bool {
+        let oldest = &self.probes[usize::from(self.answered) % PROBES];
+        self.started != self.answered
+            && !before(self.reached(packet), oldest.value)
+            && packet.tcp.flags & ACK != 0
+            && (self.kind != STAMP || packet.tcp.has_stamps)
+    }
+
+    /// Takes the sample from such a segment, which may acknowledge `several` at once.
     #[inline(never)]
     pub(super) fn receive(&mut self, packet: &Packet, now_us: u32, several: bool) {
-        let tcp = &packet.tcp;
-        if self.started == self.answered || tcp.flags & ACK == 0 {
-            return;
-        }
-        let reached = match self.kind {
-            DATA => tcp.ack,
-            STAMP if tcp.has_stamps => tcp.echo,
-            EDGE => tcp.seq.wrapping_add(packet.payload),
-            _ => return,
-        };
+        let reached = self.reached(packet);
         let (mut sample, mut prompt) = (0, false);
         for _ in 0..PROBES {
             let probe = self.probes[usize::from(self.answered) % PROBES];
@@ -147,7 +170,7 @@ impl Rtt {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn record(&mut self, sample: u32) {
         let rtt = &mut self.measured;
         if rtt.unloaded_us == 0 {

@@ -12,7 +12,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::pacer::Pacer;
 use super::packet::{Packet, SYN};
 use super::rtt::Path;
-use super::{MILLISECOND, before};
+use super::{MILLISECOND, before, next_step};
 
 /// Senders start, and start again after a pause, with this many segments (RFC 6928).
 pub(super) const INITIAL_SEGMENTS: u32 = 10;
@@ -39,6 +39,9 @@ const MAX_STEP_SEGMENTS: u32 = 16;
 /// An acknowledgement this far behind the last belongs to another connection.
 const MAX_REORDERING: u32 = 1 << 26;
 
+/// The most that keeps the product of a pace and a segment's size within 64 bits.
+const SHARE_BITS: u32 = 16;
+
 /// The sender's view of one receiver's window.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -51,6 +54,8 @@ pub(super) struct Window {
     advanced_us: u32,
     /// The window with which the sender starts, and starts again after a pause.
     pub(super) first_flight: u32,
+    /// What the fast lane has acknowledged since the last grant, and has not paid for.
+    slid: u32,
     /// The last window field that left, and whether the gateway chose it.
     field: u16,
     lowered: u8,
@@ -68,8 +73,11 @@ pub(super) struct Terms {
     /// The largest payload, and the size on the link of a frame that carries it.
     pub(super) mss: u32,
     pub(super) frame: u32,
-    /// What it newly acknowledges, and what is left of the window behind that.
+    /// The flow's share, in bytes for every `1 << SHARE_BITS` microseconds.
+    share: u64,
+    /// What it newly acknowledges, the fast lane's part of that, and what is left of the window.
     pub(super) acked: u32,
+    slid: u32,
     room: u32,
     floor: u64,
     ceiling: u64,
@@ -77,6 +85,8 @@ pub(super) struct Terms {
     /// What a sender in slow start sends in answer, whether or not the edge moves.
     expected: u64,
     slow_start: bool,
+    /// Whether the same window would do for the next few acknowledgements.
+    pub(super) steady: bool,
     /// Whether the flow's share is far less than two segments for each round trip.
     pub(super) crowded: bool,
     /// The result: the window field to send.
@@ -85,16 +95,15 @@ pub(super) struct Terms {
 
 impl Terms {
     #[inline(always)]
-    fn payload(&self, link_bytes: u64) -> u64 {
-        (link_bytes * u64::from(self.mss))
-            .checked_div(self.frame.into())
-            .unwrap_or(0)
+    fn set_share(&mut self, pacer: &Pacer) {
+        let payload = u64::from(pacer.pace) * u64::from(self.mss);
+        self.share = (payload << SHARE_BITS) / (u64::from(self.frame) * 1_000_000).max(1);
     }
 
     /// The payload that the flow's share carries in `micros`.
     #[inline(always)]
-    fn share_of(&self, micros: u32, pacer: &Pacer) -> u64 {
-        self.payload(pacer.bytes_in(micros))
+    fn share_of(&self, micros: u32) -> u64 {
+        (self.share * u64::from(micros)) >> SHARE_BITS
     }
 
     #[inline(always)]
@@ -147,7 +156,7 @@ impl Window {
     }
 
     /// Records what the sender will see.
-    #[inline(never)]
+    #[inline(always)]
     fn commit(&mut self, packet: &Packet, field: u16) {
         let ack = packet.tcp.ack;
         let edge = ack.wrapping_add(u32::from(field) << self.shift(packet));
@@ -166,7 +175,28 @@ impl Window {
     pub(super) fn follow(&mut self, packet: &Packet) {
         self.begin(packet.tcp.ack);
         self.commit(packet, packet.tcp.window);
-        self.overdrawn = 1;
+        (self.overdrawn, self.slid) = (1, 0);
+    }
+
+    /// Moves the window along with an acknowledgement in the fast lane, and gives its field: the
+    /// receiver's own if the flow is `unlimited`, else the last one, if that keeps the rules.
+    #[inline(always)]
+    pub(super) fn slide(&mut self, packet: &Packet, unlimited: bool) -> Option<u16> {
+        let (ack, own) = (packet.tcp.ack, packet.tcp.window);
+        let field = if unlimited { own } else { self.field };
+        let edge = ack.wrapping_add(u32::from(field) << (self.scale & 0xf));
+        let fits = field == own || (field < own && self.lowered != 0);
+        if !fits || before(edge, self.edge) || before(self.edge, ack) {
+            return None;
+        }
+        self.slid = self.slid.wrapping_add(ack.wrapping_sub(self.ack));
+        (self.ack, self.edge, self.field) = (ack, edge, field);
+        self.lowered = u8::from(field < own);
+        self.overdrawn |= u8::from(unlimited);
+        if unlimited {
+            self.slid = 0;
+        }
+        Some(field)
     }
 
     /// Chooses the window of an acknowledgement, and puts it in `terms.field`. Gives the payload
@@ -175,38 +205,50 @@ impl Window {
     pub(super) fn grant(
         &mut self,
         packet: &Packet,
-        now: u64,
+        (now, now_us): (u64, u32),
         terms: &mut Terms,
         pacer: &mut Pacer,
     ) -> u32 {
         let ack = packet.tcp.ack;
         self.begin(ack);
-        if ack == self.ack && self.lowered != 0 && packet.is_bare_ack() {
+        // A stream of data repeats its acknowledgement too, and asks for no room by that.
+        let repeats = packet.is_bare_ack() || packet.payload >= terms.mss;
+        if ack == self.ack && self.lowered != 0 && repeats {
             terms.field = self.field.min(packet.tcp.window);
             return 0;
         }
         terms.room = self.room(ack);
-        terms.acked = ack.wrapping_sub(self.ack);
+        (terms.acked, terms.slid) = (ack.wrapping_sub(self.ack), 0);
         (terms.wanted, terms.expected) = (0, 0);
         if !before(ack, self.ack) {
-            self.advance_ramp(now, terms, pacer);
+            if terms.acked > 0 {
+                terms.slid = core::mem::take(&mut self.slid);
+                terms.acked += terms.slid;
+            }
+            terms.set_share(pacer);
+            next_step();
+            self.advance_ramp(now_us, terms);
+            next_step();
             self.bound(terms, pacer);
-            self.afford(now, terms, pacer);
+            next_step();
+            Self::afford(now, terms, pacer);
+            next_step();
+            self.limit_step(terms);
         }
+        next_step();
         self.settle(packet, terms)
     }
 
     /// Follows the sender's slow start.
-    #[inline(never)]
-    fn advance_ramp(&mut self, now: u64, terms: &mut Terms, pacer: &Pacer) {
-        let now_us = super::micros(now);
+    #[inline(always)]
+    fn advance_ramp(&mut self, now_us: u32, terms: &mut Terms) {
         if now_us.wrapping_sub(self.advanced_us) > terms.path.usual_us + IDLE_US {
             self.ramp = 0;
         }
         if terms.acked > 0 {
             self.advanced_us = now_us;
         }
-        let nominal = terms.share_of(terms.path.unloaded_us, pacer);
+        let nominal = terms.share_of(terms.path.unloaded_us);
         let initial = self
             .first_flight
             .min(INITIAL_SEGMENTS * terms.mss)
@@ -226,10 +268,10 @@ impl Window {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn bound(&mut self, terms: &mut Terms, pacer: &Pacer) {
-        terms.ceiling = terms
-            .share_of(terms.path.usual_us + HEADROOM_US + 2 * pacer.wait_us, pacer)
+        // The wait counts once and no more: a window that outgrew it would lengthen it in turn.
+        terms.ceiling = terms.share_of(terms.path.usual_us + HEADROOM_US + pacer.wait_us)
             + u64::from(2 * terms.mss);
         if u64::from(terms.room) <= terms.ceiling {
             self.overdrawn = 0;
@@ -245,8 +287,8 @@ impl Window {
     }
 
     /// Picks the window between the bounds that the flow's credit pays for.
-    #[inline(never)]
-    fn afford(&mut self, now: u64, terms: &mut Terms, pacer: &mut Pacer) {
+    #[inline(always)]
+    fn afford(now: u64, terms: &mut Terms, pacer: &mut Pacer) {
         // Crowded flows have nothing to make up for,
         // and a hundred of them that tried would fill the link for seconds.
         terms.crowded = terms.floor < u64::from(terms.mss);
@@ -255,7 +297,7 @@ impl Window {
         } else {
             pacer.time_for(DEPTH_FRAMES * terms.frame).max(MIN_DEPTH)
         };
-        let credit = terms.payload(pacer.credit(now, depth));
+        let credit = terms.share_of(pacer.credit(now, depth));
         // The window stays as it is while the credit is about right. Following every wobble would
         // turn pairs of segments into longer bursts, and so would spending much credit at once.
         let (acked, mss) = (u64::from(terms.acked), u64::from(terms.mss));
@@ -263,17 +305,17 @@ impl Window {
             .saturating_sub(acked + 2 * mss)
             .min((acked / 4).max(mss));
         let affordable = u64::from(terms.room) + acked.min(credit + mss) + spare;
+        let affordable = affordable.saturating_sub(terms.slid.into());
         if credit < acked + 3 * mss && acked >= mss / 2 {
             pacer.note_throttled();
         }
         terms.wanted = affordable.min(terms.ceiling).max(terms.floor);
-        self.limit_step(terms, pacer);
     }
 
-    #[inline(never)]
-    fn limit_step(&mut self, terms: &mut Terms, pacer: &Pacer) {
+    #[inline(always)]
+    fn limit_step(&mut self, terms: &mut Terms) {
         let step = terms
-            .share_of(MAX_STEP_US, pacer)
+            .share_of(MAX_STEP_US)
             .max((MAX_STEP_SEGMENTS * terms.mss).into());
         let most = u64::from(terms.room) + step;
         terms.wanted = terms.wanted.min(most);
@@ -282,19 +324,21 @@ impl Window {
     }
 
     /// Applies the rules that hold whatever the pace wants.
-    #[inline(never)]
+    #[inline(always)]
     fn settle(&mut self, packet: &Packet, terms: &mut Terms) -> u32 {
         // Rounding the wish down and the duties up keeps a coarse scale from running up a debt.
         let shift = self.shift(packet);
         let least = u64::from(terms.room.max(2 * terms.mss)) + (1 << shift) - 1;
         terms.field = (terms.wanted.max(least) >> shift).min(packet.tcp.window.into()) as u16;
+        next_step();
         self.commit(packet, terms.field);
         let window = u32::from(terms.field) << shift;
         // The sender cannot outgrow the receiver's own window either.
         if terms.field == packet.tcp.window {
             self.ramp = self.ramp.min(window);
         }
-        let opened = window.saturating_sub(terms.room);
+        terms.steady = terms.acked > 0 && (!terms.slow_start || terms.field == packet.tcp.window);
+        let opened = window.saturating_sub(terms.room) + terms.slid;
         // Room that no data has earned, such as a new connection's, may lie unused for long.
         if terms.acked == 0 {
             0

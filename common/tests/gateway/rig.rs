@@ -10,6 +10,8 @@ pub(crate) struct Rig {
     pub(crate) flow: Flow,
     pub(crate) settings: Settings,
     pub(crate) now: u64,
+    /// Packets that took the fast lane.
+    pub(crate) quick: u32,
     calendars: [Calendar; 2],
 }
 
@@ -24,6 +26,7 @@ impl Rig {
             flow: Flow::new_zeroed(),
             settings,
             now: 1000 * MS,
+            quick: 0,
             calendars: FromZeros::new_zeroed(),
         };
         rig.set_pace(pace);
@@ -34,13 +37,17 @@ impl Rig {
         self.settings.default_pace = [pace; 2];
         self.settings.first_flight = [pace / 100; 2];
         self.settings.tempo = [Tempo::new(pace); 2];
-        self.flow.refresh(&self.settings, None);
     }
 
     /// Handles an IP packet, unless it cannot be parsed.
     pub(crate) fn send(&mut self, direction: Direction, packet: &[u8]) -> Option<Work> {
         let mut work = Work::default();
         work.packet.parse(packet, 0, direction, Merged::default())?;
+        let tick = (self.now / (4 * MS)) as u32;
+        if self.flow.pass_quickly(&mut work, direction, tick, 0) {
+            self.quick += 1;
+            return Some(work);
+        }
         self.flow.handle(
             &mut work,
             direction,

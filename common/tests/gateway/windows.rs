@@ -33,7 +33,7 @@ enum Step {
 fn step() -> impl Strategy<Value = Step> {
     let own = || prop_oneof![4 => Just(u16::MAX), 1 => Just(0), 1 => 0..8_u16, 2 => any::<u16>()];
     prop_oneof![
-        8 => (prop_oneof![0.0..0.1, 0.0..1.0, Just(1.0)], own()).prop_map(|(part, own)| Step::Advance(part, own)),
+        8 => (prop_oneof![0.0..0.01, 0.0..0.1, 0.0..1.0, Just(1.0)], own()).prop_map(|(part, own)| Step::Advance(part, own)),
         4 => Just(Step::Duplicate),
         1 => own().prop_map(Step::Request),
         1 => (1..20_000_u32).prop_map(Step::Reordered),
@@ -74,6 +74,8 @@ proptest! {
                 Step::Wait(time) => { rig.now += time; continue }
                 Step::Lease(on) => {
                     (leased, rig.settings.lease_ns, last) = (on, if on { u64::MAX } else { 0 }, None);
+                    // The fast lane notices at the next step of the coarse clock.
+                    rig.now += 4 * MS;
                     continue;
                 }
             }
@@ -141,6 +143,39 @@ fn a_new_flow_is_limited_from_its_first_acknowledgement() {
     open(&mut rig, Up, 5, 1460, [Some(10), Some(7)]);
     // The first flight of 24,000 bytes, in units of 1,024.
     assert_eq!(first_window(&mut rig, &[]), 23);
+}
+
+#[test]
+fn the_fast_lane_repeats_the_window_only_for_what_brings_no_news() {
+    let ack = |number, window| header(6, Some(number), window);
+    let mut fin = ack(9006, 60_000);
+    fin.fin = true;
+    let mut signed = ack(9006, 60_000);
+    signed.set_options_raw(&[19, 4, 0, 0]).unwrap();
+    let table = [
+        ("the next", ack(9006, 60_000), 0, true),
+        ("a duplicate", ack(6006, 60_000), 0, false),
+        ("an old one", ack(3006, 60_000), 0, false),
+        ("one beyond the window", ack(60_006, 60_000), 0, false),
+        ("a window that closes", ack(9006, 0), 0, false),
+        ("an end", fin, 0, false),
+        ("a signature", signed, 0, false),
+        ("one after a pause", ack(9006, 60_000), 4 * MS, false),
+    ];
+    for (case, segment, pause, quick) in table {
+        // At this distance the first flight is all that the share holds.
+        let mut rig = Rig::new(100_000_000);
+        rig.settings.first_flight = [0; 2];
+        rig.send(Up, &tcp(syn(5, None, 1460, Some(7)), 0));
+        rig.now += MS / 20;
+        rig.send(Down, &tcp(syn(5, Some(6), 1460, Some(7)), 0));
+        let windows = [6, 3006, 6006].map(|number| rig.send(Up, &tcp(ack(number, 60_000), 0)));
+        let before = rig.quick;
+        rig.now += pause;
+        let work = rig.send(Up, &tcp(segment, 0)).unwrap();
+        assert_eq!(rig.quick - before, u32::from(quick), "{case}");
+        assert!(!quick || work.verdict.window == windows[2].unwrap().verdict.window);
+    }
 }
 
 #[test]

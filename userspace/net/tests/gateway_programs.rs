@@ -6,8 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use etherparse::{
     IpHeaders, Ipv4Header, Ipv6Header, Ipv6RawExtHeader, PacketBuilder, TcpHeader, TcpOptionElement,
 };
-use fairlag_common::gateway::{Allowance, Counter, Flow, FlowKey, Settings};
-use fairlag_engine::gateway::Plan;
+use fairlag_common::gateway::{Allowance, Counter, Flow, FlowKey, GRANTS_AT_ONCE, Grant, Settings};
 use fairlag_net::clock;
 use fairlag_net::gateway::Datapath;
 use libbpf_rs::query::{ProgInfoIter, ProgInfoQueryOptions};
@@ -27,6 +26,7 @@ const FLOOR: u16 = 2 * MSS / 128;
 
 struct Rig {
     datapath: Datapath,
+    settings: Settings,
     up: OwnedFd,
     down: OwnedFd,
     /// What the ingress program returns to pass a frame, and to take it.
@@ -49,48 +49,44 @@ impl Rig {
             let (up, down) = (program(name), program("fairlag_down"));
             let mut rig = Self {
                 datapath,
+                settings: Settings::default(),
                 up,
                 down,
                 pass,
                 taken,
             };
-            rig.configure(|_| {}, Vec::new());
+            rig.configure(|_| {});
             rig
         })
     }
 
-    fn configure(
-        &mut self,
-        change: impl FnOnce(&mut Settings),
-        allowances: Vec<(FlowKey, Option<Allowance>)>,
-    ) {
+    fn configure(&mut self, change: impl FnOnce(&mut Settings)) {
         let mut settings = Settings {
             lease_ns: u64::MAX,
-            generation: clock::now().as_nanos() as u32,
             default_pace: [CRAWL; 2],
             local_pace: u32::MAX,
             ..Settings::default()
         };
         change(&mut settings);
-        self.datapath
-            .apply(&Plan {
-                allowances,
-                settings,
-                next_tick: clock::now(),
-            })
-            .unwrap();
+        self.datapath.apply(&[], settings).unwrap();
+        self.settings = settings;
     }
 
     fn open(&self, shape: Shape) {
+        self.open_with(shape, |header| header);
+    }
+
+    fn open_with(&self, shape: Shape, finish: impl Fn(TcpHeader) -> TcpHeader) {
         let syn = |ack, scale| {
             let mut header = segment(shape, ack, 2 * MSS);
             header.syn = true;
             let options = [
                 TcpOptionElement::MaximumSegmentSize(MSS),
                 TcpOptionElement::WindowScale(scale),
+                TcpOptionElement::Noop,
             ];
             header.set_options(&options).unwrap();
-            header
+            finish(header)
         };
         let (first, answer) = (shape.up(syn(None, 7)), shape.down(syn(Some(1), 9)));
         assert_eq!(run(&self.up, &first), (self.pass, first));
@@ -213,12 +209,16 @@ impl Shape {
         frame
     }
 
-    fn down(self, mut header: TcpHeader) -> Vec<u8> {
+    fn down(self, header: TcpHeader) -> Vec<u8> {
+        self.down_with(header, &[])
+    }
+
+    fn down_with(self, mut header: TcpHeader, payload: &[u8]) -> Vec<u8> {
         std::mem::swap(&mut header.source_port, &mut header.destination_port);
         let mut frame = self.ethernet();
         self.ip(false)
             .tcp_header(header)
-            .write(&mut frame, &[])
+            .write(&mut frame, payload)
             .unwrap();
         frame
     }
@@ -288,6 +288,59 @@ fn windows_are_rewritten_with_right_checksums_in_every_wrapping() {
 }
 
 #[test]
+fn each_flow_gets_its_own_allowance_however_many_there_are() {
+    for mut rig in Rig::both(64) {
+        Shape::all().for_each(|shape| rig.open(shape));
+        let grant = |key: FlowKey| Grant {
+            key,
+            allowance: Allowance {
+                pace: [if key.client_port.is_multiple_of(2) {
+                    CRAWL
+                } else {
+                    u32::MAX
+                }; 2],
+                class: 0,
+            },
+        };
+        // Those of flows that have gone do no harm, and push the last ones into a second batch.
+        let mut grants = vec![grant(FlowKey::default()); GRANTS_AT_ONCE - 6];
+        grants.extend(rig.flows().into_iter().map(|(key, _)| grant(key)));
+        rig.datapath.apply(&grants, rig.settings).unwrap();
+        for shape in Shape::all() {
+            let [frame, expected] = [9000, if shape.extras { 9000 } else { FLOOR }]
+                .map(|window| shape.up(segment(shape, Some(1), window)));
+            assert_eq!(run(&rig.up, &frame), (rig.pass, expected), "{shape:?}");
+        }
+    }
+}
+
+#[test]
+fn segments_under_tcp_ao_keep_their_windows_and_are_policed_instead() {
+    // RFC 5925: kind, length, two key IDs and a MAC of 96 bits.
+    let signed = |mut header: TcpHeader| {
+        let options = [header.options.as_slice(), &[29, 16, 1, 1], &[7; 12]].concat();
+        header.set_options_raw(&options).unwrap();
+        header
+    };
+    for mut rig in Rig::both(64) {
+        rig.configure(|settings| settings.hold_lease_ns = u64::MAX);
+        for shape in Shape::all() {
+            rig.open_with(shape, signed);
+            let ack = shape.up(signed(segment(shape, Some(1), 9000)));
+            assert_eq!(run(&rig.up, &ack), (rig.pass, ack.clone()), "{shape:?}");
+            // One segment is more than a second of the share.
+            let data = shape.down_with(signed(segment(shape, Some(1), 9000)), &[0; 1200]);
+            assert_eq!(run(&rig.down, &data), (TC_NEXT, data.clone()), "{shape:?}");
+            assert_eq!(run(&rig.down, &data), (TC_SHOT, data), "{shape:?}");
+            assert_eq!(run(&rig.up, &ack).0, rig.taken, "{shape:?}");
+            let held = rig.datapath.next_held().unwrap();
+            assert_eq!(held.bytes[..held.length.into()], ack, "{shape:?}");
+        }
+        assert_eq!(rig.count(Counter::Rewritten), 0);
+    }
+}
+
+#[test]
 fn frames_that_make_no_sense_pass_untouched() {
     let shape = Shape::default();
     let good = shape.up(segment(shape, Some(1), 9000));
@@ -336,13 +389,10 @@ fn nothing_is_touched_past_the_lease_within_the_home_or_beyond_the_table() {
             assert_eq!(run(&rig.up, &frame), (rig.pass, frame), "{shape:?}");
         };
         rig.open(late);
-        rig.configure(
-            |settings| settings.lease_ns = clock::now().as_nanos(),
-            Vec::new(),
-        );
+        rig.configure(|settings| settings.lease_ns = clock::now().as_nanos());
         expect_untouched(&rig, late);
 
-        rig.configure(|_| {}, Vec::new());
+        rig.configure(|_| {});
         rig.datapath
             .set_local(&["20.20.0.0/16".parse().unwrap()])
             .unwrap();
@@ -359,7 +409,7 @@ fn nothing_is_touched_past_the_lease_within_the_home_or_beyond_the_table() {
 #[test]
 fn an_acknowledgement_that_comes_too_early_is_handed_over_whole() {
     for mut rig in Rig::both(64) {
-        rig.configure(|settings| settings.hold_lease_ns = u64::MAX, Vec::new());
+        rig.configure(|settings| settings.hold_lease_ns = u64::MAX);
         for shape in Shape::all() {
             rig.open(shape);
             let ack = |ack, window| shape.up(segment(shape, Some(ack), window));
@@ -375,7 +425,7 @@ fn an_acknowledgement_that_comes_too_early_is_handed_over_whole() {
 #[test]
 fn a_game_gets_the_voice_mark_and_keeps_its_ecn_bits() {
     let [mut rig, _] = Rig::both(64);
-    rig.configure(|settings| settings.mark = 1, Vec::new());
+    rig.configure(|settings| settings.mark = 1);
     for shape in Shape::all().map(|shape| Shape {
         traffic_class: 0b10,
         ..shape
@@ -402,7 +452,7 @@ fn quic_above_its_share_is_marked_if_it_is_capable_and_else_dropped() {
     let initial = [&[0xc3, 0, 0, 0, 1][..], &[9; 1250]].concat();
     for mut rig in Rig::both(64) {
         // One packet fills the virtual queue past its target for 100 ms.
-        rig.configure(|settings| settings.default_pace = [10_000; 2], Vec::new());
+        rig.configure(|settings| settings.default_pace = [10_000; 2]);
         for (v6, traffic_class) in [(false, 0), (true, 0), (false, 0b10), (true, 0b10)] {
             let shape = Shape {
                 v6,

@@ -7,6 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::bail;
+use fairlag_common::gateway::Settings;
 use fairlag_engine::Instant;
 use fairlag_engine::gateway::{Controller, HeldQueue};
 use fairlag_net::gateway::{Datapath, FlowTable, PortState, Ports};
@@ -44,11 +45,21 @@ pub(super) struct Gateway {
     pub(super) started: Instant,
     /// Entries in the kernel's table at the last sweep.
     pub(super) table_size: Arc<AtomicUsize>,
-    pub(super) refused_allowances: u64,
     pub(super) failed_releases: u64,
     next_tick: Instant,
     next_sync: Option<Instant>,
-    asleep: bool,
+    /// Whether an urgent report brings the next tick forward.
+    idle: bool,
+    reports: Reports,
+}
+
+/// How the loop learns of reports between two ticks.
+#[derive(Clone, Copy, PartialEq)]
+enum Reports {
+    /// They wake it.
+    Announced,
+    /// It looks at this time, and so long after that.
+    Polled(Instant, Duration),
 }
 
 fn lock(gateway: &Mutex<Option<Gateway>>) -> MutexGuard<'_, Option<Gateway>> {
@@ -97,14 +108,13 @@ fn serve(
         return Ok(());
     };
     let (held, reports, changes) = (held?, reports?, changes?);
-    let (mut deadline, mut asleep) = (Instant::ZERO, false);
+    let (mut deadline, mut gap, mut announced) = (Instant::ZERO, Duration::ZERO, false);
     loop {
-        let reports = asleep.then(|| reports.as_fd());
         let sources = [
             Some(signals.as_fd()),
             Some(changes.as_fd()),
-            Some(held.as_fd()),
-            reports,
+            (deadline - clock::now() > gap).then(|| held.as_fd()),
+            announced.then(|| reports.as_fd()),
         ];
         let [signalled, changed, ..] = wait::readable(sources, Some(deadline))?;
         let mut guard = lock(shared);
@@ -120,7 +130,8 @@ fn serve(
             gateway.next_sync.get_or_insert(clock::now() + SETTLE);
         }
         deadline = gateway.turn()?;
-        asleep = gateway.asleep;
+        gap = gateway.held.gap();
+        announced = gateway.reports == Reports::Announced;
     }
 }
 
@@ -155,11 +166,11 @@ impl Gateway {
             radios: Radios::watch(&options)?,
             started: now,
             table_size: sweep(datapath.flows(), options.max_flows)?,
-            refused_allowances: 0,
             failed_releases: 0,
             next_tick: now,
             next_sync: None,
-            asleep: false,
+            idle: false,
+            reports: Reports::Announced,
             datapath,
             options,
         };
@@ -191,17 +202,12 @@ impl Gateway {
         }
         let now = clock::now();
         self.release(now);
-        if self.asleep || now >= self.next_tick {
-            let mut urgent = false;
-            for _ in 0..BATCH {
-                let Some(report) = self.datapath.next_report() else {
-                    break;
-                };
-                urgent |= self.controller.on_report(&report);
-            }
-            if urgent && std::mem::take(&mut self.asleep) {
-                self.next_tick = self.next_tick.min(now + WAKE_DELAY);
-            }
+        let polled = match &mut self.reports {
+            Reports::Announced => true,
+            Reports::Polled(due, wait) => (now >= *due).then(|| *due = now + *wait).is_some(),
+        };
+        if polled || now >= self.next_tick {
+            self.read_reports(now);
         }
         if now >= self.next_tick {
             self.tick(clock::now())?;
@@ -209,10 +215,28 @@ impl Gateway {
         if self.next_sync.take_if(|due| now >= *due).is_some() {
             self.sync();
         }
-        Ok([self.held.next_release(), self.next_sync]
+        let next_poll = match self.reports {
+            Reports::Announced => None,
+            Reports::Polled(due, _) => Some(due),
+        };
+        Ok([self.held.next_release(), self.next_sync, next_poll]
             .into_iter()
             .flatten()
             .fold(self.next_tick, Ord::min))
+    }
+
+    fn read_reports(&mut self, now: Instant) {
+        let mut urgent = false;
+        for _ in 0..BATCH {
+            let Some(report) = self.datapath.next_report() else {
+                break;
+            };
+            urgent |= self.controller.on_report(&report);
+        }
+        if urgent && std::mem::take(&mut self.idle) {
+            self.next_tick = self.next_tick.min(now + WAKE_DELAY);
+            self.reports = Reports::Polled(self.next_tick, WAKE_DELAY);
+        }
     }
 
     fn release(&mut self, until: Instant) {
@@ -229,8 +253,12 @@ impl Gateway {
             self.controller.set_stations(&rates);
         }
         let plan = self.controller.tick(now, &self.datapath.counters());
-        self.refused_allowances += self.datapath.apply(&plan)?;
-        (self.next_tick, self.asleep) = (plan.next_tick, plan.settings.wake != 0);
+        self.datapath.apply(&plan.grants, plan.settings)?;
+        (self.next_tick, self.idle) = (plan.next_tick, plan.idle);
+        self.reports = match plan.settings.wake {
+            0 => Reports::Polled(now + plan.report_wait, plan.report_wait),
+            _ => Reports::Announced,
+        };
         self.datapath.flush_log();
         Ok(())
     }
@@ -291,11 +319,7 @@ impl Gateway {
 
     /// Ends the lease, gives every held frame back, and only then detaches.
     fn stop(mut self) {
-        let mut plan = self
-            .controller
-            .tick(clock::now(), &self.datapath.counters());
-        (plan.settings.lease_ns, plan.settings.hold_lease_ns) = (0, 0);
-        let _ = self.datapath.apply(&plan);
+        let _ = self.datapath.apply(&[], Settings::default());
         // A program that read the old lease is still running, and a frame that was put back has
         // yet to pass the program that clears its mark.
         for _ in 0..2 {

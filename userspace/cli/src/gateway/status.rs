@@ -145,7 +145,6 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
             "reports_lost",
             kernel[Counter::ReportsLost as usize] + controller.refused_reports(),
         ),
-        ("allowances_refused", gateway.refused_allowances),
     ];
     let active = controller.active_flows();
     Status {

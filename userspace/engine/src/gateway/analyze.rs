@@ -149,13 +149,10 @@ impl Analyzer {
         // Without a lease the logic only watches. Zero means "never", and a damaged capture may
         // hold any time at all.
         let now = time.as_nanos().clamp(1, u64::MAX / 2);
-        flow.state.handle(
-            &mut work,
-            direction,
-            now,
-            &mut Settings::default(),
-            &mut self.calendars,
-        );
+        if !flow.state.pass_quickly(&mut work, direction, 0, 0) {
+            let (settings, calendars) = (&mut Settings::default(), &mut self.calendars);
+            (flow.state).handle(&mut work, direction, now, settings, calendars);
+        }
         let class = flow.state.class(&key);
         for (candidate, packets) in Class::ALL.into_iter().zip(&mut flow.packets_as) {
             *packets += u64::from(candidate == class);

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fairlag_common::gateway::{
-    Allowance, Counter, Counters, Direction, FlowKey, Report, Settings, Tempo, UNLIMITED,
+    Allowance, Counter, Counters, Direction, FlowKey, Grant, Report, Settings, Tempo, UNLIMITED,
 };
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 
 use super::link::{Crossing, Link, LinkStatus, Tick};
 use super::millis;
@@ -17,9 +19,17 @@ use crate::{Instant, Rate};
 /// The tick while any flow is near its share. It is a small part of most round trips.
 const BUSY_TICK: Duration = millis(10);
 /// With many flows the tick stretches by this much for each, which bounds the controller's load.
-const TICK_PER_FLOW: Duration = Duration::from_micros(50);
+const TICK_PER_FLOW: Duration = Duration::from_micros(100);
 /// The tick otherwise. It only has to renew the leases.
 const IDLE_TICK: Duration = millis(200);
+
+/// Up to this many flows, each reports for every few packets, and may wake a sleeping controller.
+const FEW_FLOWS: usize = 64;
+const LEAST_REPORT_BYTES: u32 = 2_800;
+/// With more, the busy ones together make about this many reports a second, and the daemon looks
+/// for them on a timer. Their ring holds those of 25,000 flows for the longest wait.
+const REPORT_RATE: f64 = 5_000.0;
+const MAX_REPORT_WAIT: Duration = millis(50);
 
 /// How long the kernel goes on alone, and how long it goes on handing frames to the daemon.
 const LEASE: Duration = millis(800);
@@ -38,17 +48,22 @@ const USUAL_FIRST_FLIGHT: f64 = 15_000.0;
 
 /// A pace is rewritten only when it changes by more than this part.
 const PACE_PRECISION: f64 = 0.005;
+/// The same for a flow that its pace does not hold back.
+const SLACK_PRECISION: f64 = 0.03;
 
 /// What the daemon is to tell the kernel.
 #[derive(Debug)]
 pub struct Plan {
-    /// Allowances to write, or to remove. They go in before the settings.
-    pub allowances: Vec<(FlowKey, Option<Allowance>)>,
+    /// The allowances that have changed.
+    pub grants: Vec<Grant>,
     /// The new settings.
     pub settings: Settings,
-    /// When to tick next. If `settings.wake` is set, a report that [`Controller::on_report`]
-    /// calls urgent brings the tick forward.
+    /// When to tick next.
     pub next_tick: Instant,
+    /// Whether a report that [`Controller::on_report`] calls urgent brings that tick forward.
+    pub idle: bool,
+    /// How long reports may wait, unless `settings.wake` is set and they announce themselves.
+    pub report_wait: Duration,
 }
 
 /// Shares each link's capacity among the flows that cross it.
@@ -60,14 +75,15 @@ pub struct Controller {
     air: Option<Link>,
     /// What a byte to or from each station costs in bytes at the fastest station's rate.
     airtime: BTreeMap<Mac, [f64; 2]>,
-    active: BTreeMap<FlowKey, Tracked>,
+    /// Its order does not depend on the hash, so runs in virtual time repeat.
+    active: IndexMap<FlowKey, Tracked, RandomState>,
     dormant: BTreeMap<FlowKey, Tracked>,
     max_flows: usize,
     refused_reports: u64,
     counters: Counters,
     ticked: Instant,
     swept: Instant,
-    generation: u32,
+    report_bytes: u32,
 }
 
 impl Controller {
@@ -78,14 +94,14 @@ impl Controller {
             air: policy.shared.map(|bounds| Link::new(bounds, now)),
             policy,
             airtime: BTreeMap::new(),
-            active: BTreeMap::new(),
+            active: IndexMap::default(),
             dormant: BTreeMap::new(),
             max_flows,
             refused_reports: 0,
             counters: Counters::default(),
             ticked: now,
             swept: now,
-            generation: 0,
+            report_bytes: LEAST_REPORT_BYTES,
         }
     }
 
@@ -125,23 +141,15 @@ impl Controller {
     /// Takes a report, and tells whether it calls for a tick soon.
     pub fn on_report(&mut self, report: &Report) -> bool {
         let now = Instant::from_nanos(report.time_ns);
-        if !self.active.contains_key(&report.key) {
-            if self.active.len() >= self.max_flows {
-                self.refused_reports += 1;
-                return false;
-            }
-            let queued = self.links.iter().chain(&self.air).any(Link::has_queue);
-            let flow = self.dormant.remove(&report.key);
-            self.active.insert(
-                report.key,
-                flow.unwrap_or_else(|| Tracked::new(report, queued)),
-            );
-        }
-        let Some(flow) = self.active.get_mut(&report.key) else {
+        let known = self.active.get_index_of(&report.key);
+        let Some(index) = known.or_else(|| self.activate(report)) else {
+            self.refused_reports += 1;
             return false;
         };
+        let flow = &mut self.active[index];
         let old = flow.report;
-        flow.update(report);
+        flow.update(report, self.report_bytes);
+        flow.assess(now);
         flow.forced = rules::class_of(&self.policy.rules, &report.key, report.mac, report.dscp);
 
         // Before any limit is known, a sender that lags cannot be told from one that is queued.
@@ -176,6 +184,16 @@ impl Controller {
         charged && (flow.is_busy(now) || flow.is_misclassed())
     }
 
+    /// Starts to follow a flow, and gives its index, unless there are too many.
+    fn activate(&mut self, report: &Report) -> Option<usize> {
+        (self.active.len() < self.max_flows).then(|| {
+            let queued = self.links.iter().chain(&self.air).any(Link::has_queue);
+            let flow = self.dormant.remove(&report.key);
+            let flow = flow.unwrap_or_else(|| Tracked::new(report, queued));
+            self.active.insert_full(report.key, flow).0
+        })
+    }
+
     /// Plans the paces until the next tick, given the kernel's `counters`.
     pub fn tick(&mut self, now: Instant, counters: &Counters) -> Plan {
         let before = std::mem::replace(&mut self.counters, *counters);
@@ -183,7 +201,12 @@ impl Controller {
             counters[counter as usize].saturating_sub(before[counter as usize]) as f64
         };
         let elapsed = now - std::mem::replace(&mut self.ticked, now);
-        let mut allowances = self.retire(now);
+        let mut grants = self.retire(now);
+        let kept = self.links.each_ref().map(|link| link.claim_kept(elapsed));
+        for flow in self.active.values_mut() {
+            flow.assess(now);
+            flow.renew_claims(kept);
+        }
         let tick = |counter| Tick {
             now,
             elapsed,
@@ -201,26 +224,29 @@ impl Controller {
             .links
             .each_ref()
             .map(|link| link.default_pace.min(air_pace));
-        let mut busy = false;
-        for (key, flow) in &mut self.active {
+        let (mut busy, mut unspent) = (false, 1);
+        for (&key, flow) in &mut self.active {
             let defaults = if flow.is_local() {
                 [air_pace; 2]
             } else {
                 default_pace
             };
-            let wanted = allowance(flow, defaults, now);
-            if !is_close(wanted, flow.allowance) {
-                flow.allowance = wanted;
-                allowances.push((*key, wanted));
+            let allowance = allowance(flow, defaults);
+            if is_news(allowance, flow, now) {
+                flow.allowance = allowance;
+                grants.push(Grant { key, allowance });
             }
+            unspent += usize::from(flow.has_unspent_start(now));
             busy |= flow.is_busy(now) && (!flow.is_local() || self.air.is_some());
         }
 
-        let unspent = 1 + self
-            .active
-            .values()
-            .filter(|flow| flow.has_unspent_start(now))
-            .count();
+        let few = self.active.len() <= FEW_FLOWS;
+        let mut delivered = added(Counter::DeliveredUp) + added(Counter::DeliveredDown);
+        if self.air.is_some() {
+            delivered = added(Counter::DeliveredLan);
+        }
+        let spaced = delivered / elapsed.max(BUSY_TICK).as_secs_f64() / REPORT_RATE;
+        self.report_bytes = LEAST_REPORT_BYTES.max(if few { 0 } else { spaced as u32 });
         let stretched = TICK_PER_FLOW * self.active.len() as u32;
         let tick = if busy {
             stretched.clamp(BUSY_TICK, IDLE_TICK)
@@ -230,11 +256,10 @@ impl Controller {
         let known = |link: &Link| link.estimator.is_known();
         let guessing =
             |link: &Link| u8::from(!known(link) && !self.air.as_ref().is_some_and(known));
-        self.generation = self.generation.wrapping_add(1);
         let settings = Settings {
             lease_ns: (now + LEASE).as_nanos(),
             hold_lease_ns: (now + HOLD_LEASE).as_nanos(),
-            generation: self.generation,
+            report_bytes: self.report_bytes,
             newcomers: 0,
             default_pace: default_pace.map(pace),
             first_flight: self.links.each_ref().map(|link| {
@@ -248,19 +273,21 @@ impl Controller {
                 .map(|link| Tempo::new(link.bookable as u32)),
             local_pace: pace(air_pace),
             overhead: self.policy.overhead,
-            wake: (!busy).into(),
+            wake: (few && !busy).into(),
             mark: self.policy.mark.into(),
             guessing: guessing(&self.links[0]) | guessing(&self.links[1]) << 1,
         };
         Plan {
-            allowances,
+            grants,
             settings,
             next_tick: now + tick,
+            idle: !busy,
+            report_wait: stretched.clamp(BUSY_TICK, MAX_REPORT_WAIT),
         }
     }
 
     /// Sets quiet flows aside, and gives the allowances that end with that.
-    fn retire(&mut self, now: Instant) -> Vec<(FlowKey, Option<Allowance>)> {
+    fn retire(&mut self, now: Instant) -> Vec<Grant> {
         let mut ended = Vec::new();
         if now - self.swept < IDLE_TICK {
             return ended;
@@ -272,8 +299,10 @@ impl Controller {
             .active
             .extract_if(.., |_, flow| now - flow.seen() > DORMANT_AFTER)
         {
-            if flow.allowance.take().is_some() {
-                ended.push((key, None));
+            // The class outlasts the paces.
+            if std::mem::take(&mut flow.allowance.pace) != [0; 2] {
+                let allowance = flow.allowance;
+                ended.push(Grant { key, allowance });
             }
             if flow.has_round_trip() && flow.report.closed == 0 && self.dormant.len() < MAX_DORMANT
             {
@@ -285,14 +314,15 @@ impl Controller {
 
     fn allot_link(&mut self, direction: Direction, tick: Tick) {
         let index = direction as usize;
-        let crossings: Vec<Crossing> = (self.active.values().filter(|flow| !flow.is_local()))
-            .map(|flow| Crossing {
+        let mut crossings = Vec::with_capacity(self.active.len());
+        crossings.extend(
+            (self.active.values().filter(|flow| !flow.is_local())).map(|flow| Crossing {
                 flow,
                 direction,
                 cost: 1.0,
                 bound: flow.usage[index].air_pace,
-            })
-            .collect();
+            }),
+        );
         let mut limits = self.links[index].allot(tick, &crossings).into_iter();
         for flow in self.active.values_mut() {
             let limit = if flow.is_local() { None } else { limits.next() };
@@ -375,12 +405,13 @@ fn pace(rate: f64) -> u32 {
     }
 }
 
-/// The flow's entry in the kernel's table. Thin flows do well on the defaults, and have none.
-fn allowance(flow: &Tracked, defaults: [f64; 2], now: Instant) -> Option<Allowance> {
+/// What the flow is to get. Thin flows do well on the defaults.
+fn allowance(flow: &Tracked, defaults: [f64; 2]) -> Allowance {
     let pace = Direction::BOTH.map(|direction| {
         let limit = flow.usage[direction as usize].pace();
         let matters = !flow.is_elastic()
-            || flow.demand(direction, now) > limit.min(defaults[direction as usize]) / 16.0;
+            || flow.usage[direction as usize].demand
+                > limit.min(defaults[direction as usize]) / 16.0;
         if limit.is_finite() && matters {
             pace(limit)
         } else {
@@ -388,13 +419,21 @@ fn allowance(flow: &Tracked, defaults: [f64; 2], now: Instant) -> Option<Allowan
         }
     });
     let class = flow.forced.map_or(0, |class| class as u32);
-    (pace != [0; 2] || class != 0 || flow.is_misclassed()).then_some(Allowance { pace, class })
+    Allowance { pace, class }
 }
 
-fn is_close(a: Option<Allowance>, b: Option<Allowance>) -> bool {
-    let (Some(a), Some(b)) = (a, b) else {
-        return a == b;
+/// Whether `wanted` differs from what the flow has by enough to tell the kernel.
+fn is_news(wanted: Allowance, flow: &Tracked, now: Instant) -> bool {
+    let differs = |direction: Direction| {
+        let [new, old] = [wanted, flow.allowance].map(|it| it.pace[direction as usize]);
+        let precision = if flow.is_hungry(direction, now) {
+            PACE_PRECISION
+        } else {
+            SLACK_PRECISION
+        };
+        f64::from(new.abs_diff(old)) > f64::from(old) * precision
     };
-    let close = |(a, b): (u32, u32)| f64::from(a.abs_diff(b)) <= f64::from(b) * PACE_PRECISION;
-    a.class == b.class && a.pace.into_iter().zip(b.pace).all(close)
+    wanted.class != flow.allowance.class
+        || flow.is_misclassed()
+        || Direction::BOTH.into_iter().any(differs)
 }

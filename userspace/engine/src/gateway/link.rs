@@ -19,7 +19,12 @@ use crate::{Instant, Rate};
 const ELASTIC_FLOOR: f64 = 0.25;
 
 /// The calendar has this much more room than is handed out, so that waits in it stay short.
-const BOOKING_MARGIN: f64 = 1.025;
+const BOOKING_MARGIN: f64 = 1.02;
+
+/// A flow that falls quiet keeps its window, and may be back at any moment, as BBR is after it has
+/// probed its round trip. Flows that have taken its share need their own round trip to give it
+/// back, so its claim fades over this many of those.
+const CLAIM_MEMORY: u32 = 4;
 
 /// One direction of one flow, as a link sees it.
 #[derive(Clone, Copy)]
@@ -126,6 +131,17 @@ impl Link {
         Duration::from_secs_f64(1514.0 / self.estimator.capacity())
     }
 
+    /// How long a change of pace takes to show.
+    fn lag(&self) -> Duration {
+        Duration::from_secs_f64(self.load.weighted_rtt / self.load.elastic.max(1.0))
+    }
+
+    /// The part of a claim that is left after `elapsed`.
+    pub(super) fn claim_kept(&self, elapsed: Duration) -> f64 {
+        let memory = (self.lag() * CLAIM_MEMORY).as_secs_f64();
+        (-elapsed.as_secs_f64() / memory.max(1e-3)).exp()
+    }
+
     pub(super) fn has_queue(&self) -> bool {
         self.queue
             .is_some_and(|queue| queue >= self.estimator.threshold() * 2)
@@ -146,7 +162,7 @@ impl Link {
         let floor = (capacity * ELASTIC_FLOOR).min(budget);
         let mut limits = vec![f64::INFINITY; crossings.len()];
 
-        let mut elastic = claims(crossings, now, |flow| flow.is_elastic());
+        let mut elastic = claims(crossings, |flow| flow.is_elastic());
         let spare = (budget - game - video - unpaced).max(floor);
         self.default_pace = share(spare, &mut elastic);
         let taken = |claim: &Claim| claim.demand.min(claim.limit);
@@ -160,7 +176,7 @@ impl Link {
         let room =
             (if kept > floor / 2.0 { budget } else { capacity } - game - unpaced - kept).max(floor);
         if video > room && self.estimator.is_certain(now) {
-            let mut streams = claims(crossings, now, |flow| flow.class() == Class::Video);
+            let mut streams = claims(crossings, |flow| flow.class() == Class::Video);
             share(room, &mut streams);
             for claim in streams.iter().filter(|claim| claim.demand >= claim.limit) {
                 limits[claim.index] = claim.limit / crossings[claim.index].cost;
@@ -202,7 +218,7 @@ impl Link {
             queue,
             shortened: std::mem::take(&mut self.shortened),
             hungry: load.hungry > 0,
-            lag: Duration::from_secs_f64(load.weighted_rtt / load.elastic.max(1.0)),
+            lag: self.lag(),
         };
         self.estimator.update(now, elapsed, &seen)
     }
@@ -223,23 +239,18 @@ impl Link {
     }
 }
 
-fn claims(crossings: &[Crossing], now: Instant, wanted: impl Fn(&Tracked) -> bool) -> Vec<Claim> {
+fn claims(crossings: &[Crossing], wanted: impl Fn(&Tracked) -> bool) -> Vec<Claim> {
     let claim = |(index, crossing): (usize, &Crossing)| Claim {
         device: crossing.flow.device(),
         index,
-        demand: crossing
-            .flow
-            .demand(crossing.direction, now)
-            .min(crossing.bound)
+        demand: (crossing.flow.usage[crossing.direction as usize].claim).min(crossing.bound)
             * crossing.cost,
         limit: 0.0,
     };
-    crossings
-        .iter()
-        .enumerate()
-        .filter(|(_, crossing)| wanted(crossing.flow))
-        .map(claim)
-        .collect()
+    let mut claims = Vec::with_capacity(crossings.len());
+    let numbered = crossings.iter().enumerate();
+    claims.extend(numbered.filter(|(_, it)| wanted(it.flow)).map(claim));
+    claims
 }
 
 impl Load {
@@ -257,9 +268,9 @@ impl Load {
         } in crossings
         {
             let usage = &flow.usage[direction as usize];
-            let weight = flow.presence(now) * cost;
+            let weight = flow.presence * cost;
             let data = usage.data * weight;
-            load.unweighted += (usage.data + usage.acks) * flow.presence(now);
+            load.unweighted += (usage.data + usage.acks) * flow.presence;
             load.unpaced += usage.acks * weight;
             match flow.class() {
                 Class::Game => load.game += data,

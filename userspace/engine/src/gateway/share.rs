@@ -30,7 +30,7 @@ struct Demands(Vec<(f64, f64)>);
 impl Demands {
     fn new(demands: impl Iterator<Item = f64>) -> Self {
         let mut sorted: Vec<(f64, f64)> = demands.map(|demand| (demand, 0.0)).collect();
-        sorted.sort_by(|a, b| a.0.total_cmp(&b.0));
+        sorted.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
         sorted.push((f64::INFINITY, 0.0));
         let mut sum = 0.0;
         for (demand, before) in &mut sorted {
@@ -61,13 +61,15 @@ impl Demands {
         }
     }
 
-    /// What the claimant with this `demand` would get if it were greedy.
-    fn limit(&self, budget: f64, demand: f64) -> f64 {
+    /// Gives, for a claimant's demand, what it would get if it were greedy.
+    fn limits(&self, budget: f64) -> impl Fn(f64) -> f64 {
         let level = self.level(budget, 0);
-        if demand >= level {
-            level
-        } else {
-            self.level(budget + demand, 1)
+        move |demand| {
+            if demand >= level {
+                level
+            } else {
+                self.level(budget + demand, 1)
+            }
         }
     }
 }
@@ -86,11 +88,13 @@ pub(super) fn share(budget: f64, claims: &mut [Claim]) -> f64 {
             .sum::<f64>()
     };
     let devices = Demands::new(claims.chunk_by(same_device).map(total));
+    let device_limit = devices.limits(budget);
     for flows in claims.chunk_by_mut(same_device) {
-        let budget = devices.limit(budget, total(flows));
+        let budget = device_limit(total(flows));
         let demands = Demands::new(flows.iter().map(|claim| claim.demand.min(budget)));
+        let flow_limit = demands.limits(budget);
         for claim in flows {
-            claim.limit = demands.limit(budget, claim.demand.min(budget));
+            claim.limit = flow_limit(claim.demand.min(budget));
         }
     }
     devices.level(budget, 1)

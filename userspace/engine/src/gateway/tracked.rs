@@ -20,8 +20,8 @@ const GROWTH: f64 = 1.4;
 /// It also claims this many bytes for each round trip, so that it can start from nothing.
 const LEAST_GROWTH: f64 = 1500.0;
 
-/// A flow that moves this many bytes has certainly reported in between.
-const REPORTED_BYTES: f64 = 7500.0;
+/// A flow that moves this many times the bytes between two reports has certainly made one.
+const REPORTED: f64 = 2.7;
 
 /// A flow below this rate that its pace does not hold back needs no close attention.
 const BUSY_RATE: f64 = 25e3;
@@ -42,6 +42,10 @@ pub(super) struct Usage {
     shown: f64,
     hungry_until: Instant,
     eager_until: Instant,
+    /// What it would take in the next round trip if it could, as of the last assessment.
+    pub(super) demand: f64,
+    /// The same, but slow to fall.
+    pub(super) claim: f64,
     /// The limits that the internet link and the shared medium set on the last tick.
     pub(super) link_pace: f64,
     pub(super) air_pace: f64,
@@ -70,7 +74,11 @@ pub(super) struct Tracked {
     /// The class that a rule gives it.
     pub(super) forced: Option<Class>,
     /// What the kernel's table holds for it.
-    pub(super) allowance: Option<Allowance>,
+    pub(super) allowance: Allowance,
+    /// The part of its averages that still held at the last assessment.
+    pub(super) presence: f64,
+    /// Bytes after which it has certainly reported.
+    reported_bytes: f64,
     born: Instant,
 }
 
@@ -87,7 +95,9 @@ impl Tracked {
             usage: [unlimited.clone(), unlimited],
             delay: Delay::new(born, into_queue),
             forced: None,
-            allowance: None,
+            allowance: Allowance::default(),
+            presence: 0.0,
+            reported_bytes: 0.0,
             born,
         }
     }
@@ -127,8 +137,9 @@ impl Tracked {
 
     /// Whether its share, or that of others, may have to change from one tick to the next.
     pub(super) fn is_busy(&self, now: Instant) -> bool {
-        let busy =
-            |direction| self.is_hungry(direction, now) || self.demand(direction, now) > BUSY_RATE;
+        let busy = |direction| {
+            self.is_hungry(direction, now) || self.usage[direction as usize].demand > BUSY_RATE
+        };
         self.is_elastic() && Direction::BOTH.into_iter().any(busy)
     }
 
@@ -167,8 +178,12 @@ impl Tracked {
         }
     }
 
-    /// Takes in the next report.
-    pub(super) fn update(&mut self, report: &Report) {
+    /// Takes in the next report. A busy flow makes one for every `report_bytes`.
+    pub(super) fn update(&mut self, report: &Report, report_bytes: u32) {
+        self.reported_bytes = REPORTED * f64::from(report_bytes);
+        if report.entry != self.report.entry {
+            self.allowance = Allowance::default();
+        }
         let now = Instant::from_nanos(report.time_ns);
         let elapsed = now - self.seen();
         if elapsed.is_zero() {
@@ -198,7 +213,8 @@ impl Tracked {
             smooth(&mut usage.shown, bytes, elapsed, SHOWN);
             if new.throttled != old.throttled {
                 // A flow with a tiny share is heard from less often than once a round trip.
-                let between = Duration::from_secs_f64((REPORTED_BYTES / usage.pace()).min(0.5));
+                let between =
+                    Duration::from_secs_f64((self.reported_bytes / usage.pace()).min(0.5));
                 usage.hungry_until = now + rtt * 3 / 2 + between + millis(40);
                 if usage.data > 0.7 * usage.pace() {
                     usage.eager_until = usage.hungry_until + rtt * 2;
@@ -207,16 +223,34 @@ impl Tracked {
         }
     }
 
-    /// The part of the averages that still holds, given how long the flow has been silent. It
-    /// reports after each few packets, so silence bounds its rate.
-    pub(super) fn presence(&self, now: Instant) -> f64 {
-        if self.report.closed != 0 {
-            return 0.0;
-        }
+    /// Brings its presence and its demands up to date. It reports after each few packets, so
+    /// silence bounds its rate.
+    pub(super) fn assess(&mut self, now: Instant) {
         let rate: f64 = self.usage.iter().map(|usage| usage.data + usage.acks).sum();
-        let expected = (REPORTED_BYTES / rate).min(0.3) + 0.02;
-        let silent = (now - self.seen()).as_secs_f64();
-        (expected / silent).min(1.0)
+        let expected = (self.reported_bytes / rate).min(0.3) + 0.02;
+        let silent = now.as_nanos().saturating_sub(self.report.time_ns) as f64 / 1e9;
+        self.presence = match self.report.closed {
+            0 => (expected / silent).min(1.0),
+            _ => 0.0,
+        };
+        for direction in Direction::BOTH {
+            let mut demand = self.usage[direction as usize].data * self.presence;
+            if self.is_hungry(direction, now) {
+                demand = GROWTH * demand + LEAST_GROWTH / self.rtt().max(millis(10)).as_secs_f64();
+            }
+            self.usage[direction as usize].demand = demand;
+        }
+    }
+
+    /// Raises its claims to its demands, or lets them fade to the part that is `kept`. Only what
+    /// it has used for a while lingers, so a short transfer leaves nothing behind.
+    pub(super) fn renew_claims(&mut self, kept: [f64; 2]) {
+        for (usage, kept) in self.usage.iter_mut().zip(kept) {
+            let kept = if self.report.closed == 0 { kept } else { 0.0 };
+            usage.claim = usage
+                .demand
+                .max((usage.claim * kept).min(usage.shown * GROWTH));
+        }
     }
 
     /// Whether its pace has held it back of late.
@@ -227,17 +261,6 @@ impl Tracked {
     /// Whether its sender has of late used all that it was allowed, as soon as it was allowed.
     pub(super) fn is_eager(&self, direction: Direction, now: Instant) -> bool {
         now < self.usage[direction as usize].eager_until
-    }
-
-    /// What it would take in the next round trip if it could.
-    pub(super) fn demand(&self, direction: Direction, now: Instant) -> f64 {
-        let usage = &self.usage[direction as usize];
-        let rate = usage.data * self.presence(now);
-        if self.is_hungry(direction, now) {
-            GROWTH * rate + LEAST_GROWTH / self.rtt().max(millis(10)).as_secs_f64()
-        } else {
-            rate
-        }
     }
 
     pub(super) fn rates(&self, now: Instant) -> FlowRates {

@@ -18,6 +18,7 @@ macro_rules! compare {
     }};
 }
 
+mod bbr;
 mod capacity;
 mod network;
 mod sharing;

@@ -6,7 +6,7 @@ use std::collections::{BinaryHeap, HashMap};
 use std::ops::Range;
 
 use fairlag_common::gateway::{
-    Allowance, Calendar, Counters, Direction, Fate, Flow, FlowKey, Merged, Report, Settings, Work,
+    Calendar, Counters, Direction, Fate, Flow, FlowKey, Merged, Report, Settings, Work,
 };
 use fairlag_engine::gateway::{Controller, Mac, Policy};
 use fairlag_engine::{Instant, Rate};
@@ -15,6 +15,8 @@ use zerocopy::FromZeros;
 use crate::tcp::{Connection, MS, SECOND, Segment, Transfer};
 
 const LAN: u64 = 50_000;
+/// The longest step of the kernel's coarse clock.
+const JIFFY: u64 = 10 * MS;
 
 /// Mbit/s from each given millisecond on.
 pub(crate) type Schedule = Vec<(u64, f64)>;
@@ -90,6 +92,8 @@ pub(crate) struct Outcome {
     pub finished_ms: Vec<Option<u64>>,
     pub dropped: u64,
     pub held: u64,
+    /// Packets that took the fast lane.
+    pub quick: u64,
 }
 
 impl Outcome {
@@ -137,6 +141,7 @@ enum Event {
     Open(usize),
     /// Lets an application write, and a receiver send a delayed acknowledgement.
     Poll(usize),
+    Resume(usize),
     ReachLink(Segment),
     ReachGateway(Segment),
     LeaveGateway(Segment),
@@ -181,7 +186,7 @@ struct Network<'a> {
     in_order: Vec<[u64; 2]>,
     random: fastrand::Rng,
     flows: HashMap<FlowKey, Flow>,
-    allowances: HashMap<FlowKey, Allowance>,
+    idle: bool,
     settings: Settings,
     calendars: [Calendar; 2],
     counters: Counters,
@@ -232,7 +237,7 @@ impl<'a> Network<'a> {
             in_order: vec![[0; 2]; count],
             random: fastrand::Rng::with_seed(1),
             flows: HashMap::new(),
-            allowances: HashMap::new(),
+            idle: false,
             settings: Settings::default(),
             calendars: FromZeros::new_zeroed(),
             counters: Counters::default(),
@@ -243,6 +248,7 @@ impl<'a> Network<'a> {
                 finished_ms: Vec::new(),
                 dropped: 0,
                 held: 0,
+                quick: 0,
             },
         }
     }
@@ -289,6 +295,9 @@ impl<'a> Network<'a> {
                 self.connections[flow].send(&transfers[flow], flow, now, &mut out);
                 self.schedule(now + 40 * MS, event);
             }
+            Event::Resume(flow) => {
+                self.connections[flow].send(&transfers[flow], flow, now, &mut out)
+            }
             Event::ReachEnd(got) if got.lost => self.schedule(
                 now + transfers[got.flow].rtt_ms * MS / 2,
                 Event::Missed(got),
@@ -316,6 +325,9 @@ impl<'a> Network<'a> {
             Event::Sample => self.sample(),
         }
         for mut segment in out {
+            if let Some(at) = self.connections[segment.flow].resume.take() {
+                self.schedule(at, Event::Resume(segment.flow));
+            }
             if segment.from_client {
                 let at = self.cross_lan(&mut segment);
                 self.schedule(at, Event::ReachGateway(segment));
@@ -371,15 +383,17 @@ impl<'a> Network<'a> {
         let (key, now) = (work.packet.key, instant(self.now).as_nanos());
         let flow = self.flows.entry(key).or_insert_with(Flow::new_zeroed);
         (flow.mac, flow.local) = ([transfer.device; 6], transfer.local.into());
-        if flow.is_stale(&self.settings) {
-            flow.refresh(&self.settings, self.allowances.get(&key));
+        let tick = (now / JIFFY) as u32;
+        if flow.pass_quickly(&mut work, way, tick, self.settings.overhead) {
+            self.outcome.quick += 1;
+        } else {
+            flow.handle(&mut work, way, now, &mut self.settings, &mut self.calendars);
         }
-        flow.handle(&mut work, way, now, &mut self.settings, &mut self.calendars);
         work.count_delivery(flow, way, &mut self.counters);
         if work.verdict.report {
             let mut report = Report::default();
-            flow.report(&key, now, &mut report);
-            if self.controller.on_report(&report) && std::mem::take(&mut self.settings.wake) != 0 {
+            flow.report(&work, &mut report);
+            if self.controller.on_report(&report) && std::mem::take(&mut self.idle) {
                 self.next_tick = self.next_tick.min(self.now + 2 * MS);
                 self.schedule(self.next_tick, Event::Tick);
             }
@@ -399,13 +413,12 @@ impl<'a> Network<'a> {
     /// What the daemon does.
     fn tick(&mut self) {
         let plan = self.controller.tick(instant(self.now), &self.counters);
-        for (key, allowance) in plan.allowances {
-            match allowance {
-                Some(allowance) => self.allowances.insert(key, allowance),
-                None => self.allowances.remove(&key),
-            };
+        for grant in plan.grants {
+            if let Some(flow) = self.flows.get_mut(&grant.key) {
+                flow.allow(&grant.allowance);
+            }
         }
-        self.settings = plan.settings;
+        (self.settings, self.idle) = (plan.settings, plan.idle);
         self.next_tick = self.now + (plan.next_tick - instant(self.now)).as_nanos() as u64;
         self.schedule(self.next_tick, Event::Tick);
     }

@@ -43,6 +43,24 @@ fn one_transfer_fills_the_link_and_leaves_no_queue() {
 }
 
 #[test]
+fn the_fast_lane_takes_most_packets_of_a_gigabit_and_leaves_no_queue() {
+    for (upload, stamps) in [(false, true), (true, false)] {
+        let transfers = [5, 20].map(|rtt| Transfer {
+            upload,
+            stamps,
+            ..Transfer::at(rtt)
+        });
+        let outcome = Scenario::known(1000.0, &transfers, 2).run();
+        expect!(outcome.delay_ms(0.99, 1.0..2.0) < 2.0);
+        expect!(outcome.mbit(1.0..2.0) > 940.0);
+        expect!(jain(&outcome.rates(1.0..2.0)) > 0.99);
+        // Two segments and their acknowledgement are 3,028 bytes on the link.
+        let packets = outcome.mbit(0.0..2.0) * 2e6 / 8.0 / 3028.0 * 3.0;
+        expect!(outcome.quick as f64 / packets > 0.6);
+    }
+}
+
+#[test]
 fn flows_at_mixed_distances_get_equal_shares() {
     for mbit in [5.0, 20.0, 100.0] {
         let outcome = Scenario::known(mbit, &MIXED.map(Transfer::at), 10).run();
@@ -50,6 +68,25 @@ fn flows_at_mixed_distances_get_equal_shares() {
         expect!(outcome.delay_ms(1.0, 0.0..4.0) < 10.0 + 200.0 / mbit);
         expect!(outcome.mbit(4.0..10.0) / mbit > 0.93);
         expect!(jain(&outcome.rates(4.0..10.0)) > 0.99);
+    }
+}
+
+#[test]
+fn paced_senders_that_pause_to_probe_leave_little_queue() {
+    let far = [160, 150, 140, 160];
+    for (rtts, mbit, most_ms) in [
+        (&MIXED[..], 20.0, 6.0),
+        (&MIXED, 100.0, 4.0),
+        (&far, 20.0, 15.0),
+    ] {
+        let transfer = |&rtt| Transfer {
+            bbr: true,
+            ..Transfer::at(rtt)
+        };
+        let outcome = Scenario::known(mbit, &Vec::from_iter(rtts.iter().map(transfer)), 14).run();
+        expect!(outcome.delay_ms(0.99, 5.0..14.0) < most_ms);
+        expect!(outcome.delay_ms(1.0, 0.0..5.0) < 20.0);
+        expect!(outcome.mbit(5.0..14.0) / mbit > 0.9);
     }
 }
 
@@ -92,6 +129,22 @@ fn a_slow_flow_leaves_its_share_to_the_others() {
     .run();
     expect!(outcome.rates(2.0..8.0)[0] > 2.0);
     expect!(outcome.mbit(2.0..8.0) > 17.5);
+}
+
+#[test]
+fn a_sender_that_writes_in_bursts_keeps_its_rate_and_wastes_little_of_the_link() {
+    // A live stream's frames, and the chunks of a film.
+    for chunk_ms in [40, 2000] {
+        let stream = Transfer {
+            chunk_ms,
+            mbit: 5.0,
+            device: 2,
+            ..Transfer::at(30)
+        };
+        let outcome = Scenario::known(20.0, &[stream, Transfer::at(40)], 8).run();
+        expect!(outcome.rates(4.0..8.0)[0] > 5.0);
+        expect!(outcome.mbit(4.0..8.0) > 17.5);
+    }
 }
 
 #[test]

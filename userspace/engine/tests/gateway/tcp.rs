@@ -3,6 +3,8 @@
 
 use fairlag_common::frame::Frame;
 
+use crate::bbr::Bbr;
+
 pub(crate) const MSS: u64 = 1448;
 pub(crate) const MS: u64 = 1_000_000;
 pub(crate) const SECOND: u64 = 1000 * MS;
@@ -21,8 +23,11 @@ pub(crate) struct Transfer {
     pub device: u8,
     pub server: u8,
     pub stamps: bool,
+    pub bbr: bool,
     /// The application's own limit.
     pub mbit: f64,
+    /// It writes in chunks, this far apart.
+    pub chunk_ms: u64,
     /// A bottleneck of its own, near the server.
     pub distant_mbit: f64,
     /// From this time on, the round trip is this long.
@@ -42,7 +47,9 @@ impl Transfer {
             device: 1,
             server: rtt_ms as u8,
             stamps: true,
+            bbr: false,
             mbit: f64::INFINITY,
+            chunk_ms: 0,
             distant_mbit: f64::INFINITY,
             reroute_ms: (u64::MAX / MS, 0),
             local: false,
@@ -142,6 +149,9 @@ impl Segment {
 #[derive(Default)]
 pub(crate) struct Connection {
     established: bool,
+    bbr: Option<Bbr>,
+    /// When the sender wants to go on, if its own pace has stopped it.
+    pub resume: Option<u64>,
     sent: u64,
     acked: u64,
     edge: u64,
@@ -207,6 +217,10 @@ impl Connection {
         } else if at_client == transfer.upload && got.acks {
             self.established = true;
             self.on_ack(&got);
+            if transfer.bbr {
+                let new = || Bbr::new(transfer.rtt_ms * MS, now);
+                self.bbr.get_or_insert_with(new).on_ack(self.acked, now);
+            }
             self.send(transfer, got.flow, now, out);
         }
     }
@@ -267,11 +281,19 @@ impl Connection {
         if !self.established || now > transfer.stop_ms * MS {
             return;
         }
-        let written = (now - transfer.start_ms * MS) as f64 * transfer.mbit / 8e3;
-        let limit = self
+        let (elapsed, chunk) = (
+            now - transfer.start_ms * MS,
+            (transfer.chunk_ms * MS).max(1),
+        );
+        let written = (elapsed + chunk - elapsed % chunk) as f64 * transfer.mbit / 8e3;
+        let mut limit = self
             .edge
             .min(self.acked + self.cwnd as u64 * MSS)
             .min(written as u64);
+        if let Some(bbr) = &self.bbr {
+            let burst = if now < bbr.next_send { 0 } else { bbr.burst() };
+            limit = (limit.min(self.acked + bbr.most_flight())).min(self.sent + burst * MSS);
+        }
         while self.sent + MSS <= limit && self.sent < transfer.bytes {
             out.push(Segment {
                 seq: self.sent,
@@ -279,6 +301,10 @@ impl Connection {
                 ..self.segment(flow, transfer.upload, now)
             });
             self.sent += MSS;
+            if let Some(bbr) = &mut self.bbr {
+                bbr.on_send(self.sent, self.acked, now);
+                self.resume = Some(bbr.next_send);
+            }
         }
     }
 }

@@ -4,12 +4,11 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray, RingBuf};
-use aya::programs::{ProgramError, SchedClassifier, Xdp};
+use aya::programs::{ProgramError, SchedClassifier, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
-use fairlag_common::gateway::{Allowance, Counters, FlowKey, HeldFrame, Report, Settings};
-use fairlag_common::ip::{Address, address};
-use fairlag_engine::gateway::Plan;
+use fairlag_common::gateway::{Counters, GRANTS_AT_ONCE, Grant, HeldFrame, Report, Settings};
+use fairlag_common::ip::{Address, ETHERNET_HEADER, address};
 use ipnet::IpNet;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -17,6 +16,9 @@ use super::flow_table::FlowTable;
 use super::{GatewayError, failed, replay};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/gateway.o");
+
+/// The program that gives flows their allowances.
+const ALLOW: &str = "fairlag_allow";
 
 /// Prefixes and addresses that count as the home. A large router has a few hundred.
 const MAX_LOCAL_PREFIXES: u32 = 4096;
@@ -33,7 +35,6 @@ unsafe impl<T: Copy + FromBytes + IntoBytes + 'static> Pod for Plain<T> {}
 pub struct Datapath {
     ebpf: Ebpf,
     settings: Array<MapData, Plain<Settings>>,
-    allowances: HashMap<MapData, Plain<FlowKey>, Plain<Allowance>>,
     local: LpmTrie<MapData, Address, u8>,
     counters: PerCpuArray<MapData, Counters>,
     reports: RingBuf<MapData>,
@@ -65,6 +66,15 @@ fn take<M: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Resul
         .map_err(failed(format!("open the map {name}")))
 }
 
+/// aya parses the kernel's BTF whether or not it is wanted, which leaves megabytes in the heap.
+fn return_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call has no preconditions.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 impl Datapath {
     /// Makes the maps, for up to `max_flows` flows. With `verbose` the programs log diagnostics.
     pub fn load(max_flows: u32, verbose: bool) -> Result<Self, GatewayError> {
@@ -73,14 +83,12 @@ impl Datapath {
             .btf(None)
             .override_global(aya_log::LEVEL, &level, true)
             .map_max_entries("FLOWS", max_flows)
-            .map_max_entries("ALLOWANCES", max_flows)
             .map_max_entries("LOCAL", MAX_LOCAL_PREFIXES)
             .load(OBJECT)
             .map_err(failed("load the eBPF programs"))?;
         let flows: HashMap<_, _, _> = take(&mut ebpf, "FLOWS")?;
         let mut datapath = Self {
             settings: take(&mut ebpf, "SETTINGS")?,
-            allowances: take(&mut ebpf, "ALLOWANCES")?,
             local: take(&mut ebpf, "LOCAL")?,
             counters: take(&mut ebpf, "COUNTERS")?,
             reports: take(&mut ebpf, "REPORTS")?,
@@ -91,6 +99,8 @@ impl Datapath {
             ebpf,
         };
         datapath.classifier(replay::PROGRAM)?;
+        datapath.classifier(ALLOW)?;
+        return_freed_memory();
         Ok(datapath)
     }
 
@@ -137,26 +147,26 @@ impl Datapath {
             .map_err(failed("identify an eBPF program"))
     }
 
-    /// Carries out a plan. Gives the number of allowances that found no room.
-    pub fn apply(&mut self, plan: &Plan) -> Result<u64, GatewayError> {
-        let mut refused = 0;
-        for &(key, allowance) in &plan.allowances {
-            match allowance {
-                Some(allowance) => {
-                    refused += u64::from(
-                        self.allowances
-                            .insert(Plain(key), Plain(allowance), 0)
-                            .is_err(),
-                    );
-                }
-                // It is missing if it was refused.
-                None => drop(self.allowances.remove(&Plain(key))),
-            }
+    /// Gives flows their allowances, and then puts the settings in force.
+    pub fn apply(&mut self, grants: &[Grant], settings: Settings) -> Result<(), GatewayError> {
+        for grants in grants.chunks(GRANTS_AT_ONCE) {
+            let frame = [&[0; ETHERNET_HEADER as usize], grants.as_bytes()].concat();
+            let options = TestRunOptions {
+                data_in: Some(&frame),
+                ..TestRunOptions::new()
+            };
+            self.loaded(ALLOW)
+                .and_then(|program| program.test_run(options))
+                .map_err(failed("set the flows' paces"))?;
         }
         self.settings
-            .set(0, Plain(plan.settings), 0)
-            .map_err(failed("renew the lease"))?;
-        Ok(refused)
+            .set(0, Plain(settings), 0)
+            .map_err(failed("renew the lease"))
+    }
+
+    fn loaded(&self, name: &str) -> Result<&SchedClassifier, ProgramError> {
+        let program = self.ebpf.program(name);
+        program.ok_or(ProgramError::NotLoaded)?.try_into()
     }
 
     /// Says which addresses are in the home. It holds for flows that start from now on.
@@ -202,12 +212,8 @@ impl Datapath {
 
     /// Puts a held frame back where it was taken. Fails if its interface has gone.
     pub fn release(&mut self, frame: &HeldFrame) -> Result<(), GatewayError> {
-        let program = self
-            .ebpf
-            .program(replay::PROGRAM)
-            .and_then(|program| program.try_into().ok());
-        let program = program.ok_or_else(|| std::io::ErrorKind::NotFound.into());
-        program
+        self.loaded(replay::PROGRAM)
+            .map_err(std::io::Error::other)
             .and_then(|program| replay::run(program, frame))
             .map_err(failed("release a held frame"))
     }

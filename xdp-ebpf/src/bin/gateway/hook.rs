@@ -2,22 +2,27 @@
 
 use aya_ebpf::bindings::BPF_F_RECOMPUTE_CSUM;
 use aya_ebpf::helpers::generated::{
-    bpf_l3_csum_replace, bpf_l4_csum_replace, bpf_skb_load_bytes, bpf_skb_store_bytes,
+    bpf_l4_csum_replace, bpf_skb_load_bytes, bpf_skb_pull_data, bpf_skb_store_bytes,
 };
 use fairlag_common::frame::Frame;
 use fairlag_common::gateway::checksum::{self, Tail};
 use fairlag_common::gateway::{Flow, HeldFrame, MAX_HELD_FRAME, Merged, Packet};
 use fairlag_common::ip::TCP;
-use fairlag_ebpf::{Skb, XdpFrame};
+use fairlag_ebpf::{LinearSkb, Skb, XdpFrame};
 
 const TCP_WINDOW: u32 = 14;
 const TCP_CHECKSUM: u32 = 16;
-const IPV4_CHECKSUM: u32 = 10;
 
 /// mac80211 reads a priority from 256 to 263 as the 802.11 user priority itself.
 const WIFI_PRIORITY: u32 = 256;
 
-pub trait Hook: Frame {
+pub trait Hook: Frame + Copy {
+    /// The part that can be read without a helper.
+    fn linear(self) -> impl Frame;
+
+    /// A pointer to `size` writable bytes at offset `at` of that part.
+    fn bytes_at(&self, at: u32, size: usize) -> Option<*mut u8>;
+
     fn merged(&self) -> Merged;
 
     /// The VLAN tag that belongs to the frame but is not in it, or zero.
@@ -40,30 +45,55 @@ fn with_traffic_class(first: u16, packet: &Packet, traffic_class: u8) -> u16 {
     first & !(0xff << shift) | u16::from(traffic_class) << shift
 }
 
-/// A big-endian 16-bit field of an XDP frame.
+#[inline(always)]
+fn write_traffic_class(frame: &impl Hook, packet: &Packet, traffic_class: u8) -> Option<()> {
+    let [first, _, _, _, _, sum] = Field::row(frame, packet.ip_at)?;
+    let old = first.get();
+    let new = with_traffic_class(old, packet, traffic_class);
+    if !packet.v6 {
+        sum.set(checksum::updated(sum.get(), old, new));
+    }
+    first.set(new);
+    Some(())
+}
+
+/// A big-endian 16-bit field of a frame.
 #[derive(Clone, Copy)]
 struct Field(*mut u16);
 
 impl Field {
     #[inline(always)]
-    fn at(frame: &XdpFrame, at: u32) -> Option<Self> {
-        frame.pointer(at, 2).map(|pointer| Self(pointer.cast()))
+    fn row<const N: usize>(frame: &impl Hook, at: u32) -> Option<[Self; N]> {
+        let first = frame.bytes_at(at, 2 * N)?.cast::<u16>();
+        Some(core::array::from_fn(|index| {
+            Self(first.wrapping_add(index))
+        }))
     }
 
     #[inline(always)]
     fn get(self) -> u16 {
-        // SAFETY: `at` checked the bounds.
+        // SAFETY: `row` checked the bounds.
         u16::from_be(unsafe { self.0.read_volatile() })
     }
 
     #[inline(always)]
     fn set(self, value: u16) {
-        // SAFETY: `at` checked the bounds.
+        // SAFETY: `row` checked the bounds.
         unsafe { self.0.write_volatile(value.to_be()) }
     }
 }
 
 impl Hook for XdpFrame {
+    #[inline(always)]
+    fn bytes_at(&self, at: u32, size: usize) -> Option<*mut u8> {
+        self.pointer(at, size)
+    }
+
+    #[inline(always)]
+    fn linear(self) -> impl Frame {
+        self
+    }
+
     #[inline(always)]
     fn merged(&self) -> Merged {
         Merged::default()
@@ -84,13 +114,11 @@ impl Hook for XdpFrame {
         if packet.key.protocol != TCP.into() {
             return None;
         }
-        let sum = Field::at(self, packet.transport_at + TCP_CHECKSUM)?;
+        let [field, sum, urgent] = Field::row(self, packet.transport_at + TCP_WINDOW)?;
         flow.offload.observe(packet, sum.get());
         if window == packet.window() {
             return None;
         }
-        let field = Field::at(self, packet.transport_at + TCP_WINDOW)?;
-        let urgent = Field::at(self, packet.transport_at + TCP_CHECKSUM + 2)?;
         let old = Tail {
             window: packet.window(),
             checksum: sum.get(),
@@ -105,17 +133,7 @@ impl Hook for XdpFrame {
 
     #[inline(always)]
     fn set_traffic_class(&self, packet: &Packet, traffic_class: u8) -> Option<()> {
-        let first = Field::at(self, packet.ip_at)?;
-        let (old, new) = (
-            first.get(),
-            with_traffic_class(first.get(), packet, traffic_class),
-        );
-        if !packet.v6 {
-            let sum = Field::at(self, packet.ip_at + IPV4_CHECKSUM)?;
-            sum.set(checksum::updated(sum.get(), old, new));
-        }
-        first.set(new);
-        Some(())
+        write_traffic_class(self, packet, traffic_class)
     }
 
     /// Only frames to the LAN get a priority, and XDP sees none of those.
@@ -129,26 +147,37 @@ impl Hook for XdpFrame {
         held.from_tc = 0;
         // SAFETY: the kernel gave the program this context.
         held.interface = unsafe { (*self.0).ingress_ifindex };
-        for (at, slot) in held.bytes.iter_mut().enumerate() {
-            let Some(byte) = self.byte(at as u32) else {
+        let whole = self.length() & !7;
+        for (chunk, at) in held
+            .bytes
+            .as_chunks_mut::<8>()
+            .0
+            .iter_mut()
+            .zip((0..).step_by(8))
+        {
+            // The last chunk overlaps the one before it, and is shifted into its place.
+            let from = if at < whole { at } else { self.length() - 8 };
+            let [low, high] = self.words(self.blur(from))?.map(u64::from);
+            *chunk = ((high << 32 | low).unbounded_shr(8 * (at - from))).to_le_bytes();
+            if at >= whole {
                 break;
-            };
-            *slot = byte;
+            }
         }
         Some(())
     }
 }
 
-#[inline(always)]
-fn store(skb: &Skb, at: u32, value: u16, flags: u32) -> Option<()> {
-    let value = value.to_be();
-    // SAFETY: the helper reads two bytes of `value`.
-    let error =
-        unsafe { bpf_skb_store_bytes(skb.0, at, (&raw const value).cast(), 2, flags.into()) };
-    (error == 0).then_some(())
-}
-
 impl Hook for Skb {
+    #[inline(always)]
+    fn bytes_at(&self, at: u32, size: usize) -> Option<*mut u8> {
+        self.pointer(at, size)
+    }
+
+    #[inline(always)]
+    fn linear(self) -> impl Frame {
+        LinearSkb(self)
+    }
+
     #[inline(always)]
     fn merged(&self) -> Merged {
         Merged {
@@ -168,32 +197,46 @@ impl Hook for Skb {
     }
 
     #[inline(always)]
-    fn set_window(&self, _: &mut Flow, packet: &Packet, window: u16) -> Option<()> {
+    fn set_window(&self, flow: &mut Flow, packet: &Packet, window: u16) -> Option<()> {
         if window == packet.window() {
             return None;
         }
+        // The helper costs as much as all the rest, and a finished checksum does not need it.
+        if self.merged().segment_size == 0
+            && let Some([field, sum]) = Field::row(self, packet.transport_at + TCP_WINDOW)
+            && !flow.offload.is_in_doubt(packet, sum.get())
+        {
+            sum.set(checksum::updated(sum.get(), packet.window(), window));
+            field.set(window);
+            return Some(());
+        }
         let (old, new) = (packet.window().to_be().into(), window.to_be().into());
-        // The checksum lies behind the window. Once it has been made writable, so has the
+        // The checksum lies behind the window. Once it has been made linear, so has the
         // window, and the store cannot fail and leave the two at odds.
         // SAFETY: the helper checks the offset. It knows whether the checksum is unfinished.
         let error =
             unsafe { bpf_l4_csum_replace(self.0, packet.transport_at + TCP_CHECKSUM, old, new, 2) };
-        (error == 0).then(|| store(self, packet.transport_at + TCP_WINDOW, window, 0))?
+        let [field] = Field::row(self, packet.transport_at + TCP_WINDOW).filter(|_| error == 0)?;
+        field.set(window);
+        Some(())
     }
 
     #[inline(always)]
     fn set_traffic_class(&self, packet: &Packet, traffic_class: u8) -> Option<()> {
-        let old = (self.be32(packet.ip_at)? >> 16) as u16;
-        let new = with_traffic_class(old, packet, traffic_class);
-        if packet.v6 {
-            // No header checksum offsets the change in a sum that the NIC made of the frame.
-            return store(self, packet.ip_at, new, BPF_F_RECOMPUTE_CSUM);
+        if !packet.v6 {
+            // The stack itself needs the IP header in the linear part, but only behind ingress.
+            return write_traffic_class(self, packet, traffic_class).or_else(|| {
+                // SAFETY: the helper checks the length.
+                unsafe { bpf_skb_pull_data(self.0, packet.transport_at) };
+                write_traffic_class(self, packet, traffic_class)
+            });
         }
-        let at = packet.ip_at + IPV4_CHECKSUM;
-        // SAFETY: the helper checks the offset.
-        let error =
-            unsafe { bpf_l3_csum_replace(self.0, at, old.to_be().into(), new.to_be().into(), 2) };
-        (error == 0).then(|| store(self, packet.ip_at, new, 0))?
+        // No header checksum offsets the change in a sum that the NIC made of the frame.
+        let old = (self.be32(packet.ip_at)? >> 16) as u16;
+        let new = with_traffic_class(old, packet, traffic_class).to_be();
+        let (from, flags) = ((&raw const new).cast(), BPF_F_RECOMPUTE_CSUM.into());
+        // SAFETY: the helper reads the two bytes of `new`, and checks the offset.
+        (unsafe { bpf_skb_store_bytes(self.0, packet.ip_at, from, 2, flags) } == 0).then_some(())
     }
 
     #[inline(always)]

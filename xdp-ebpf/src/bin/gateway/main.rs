@@ -10,7 +10,8 @@ mod process;
 use aya_ebpf::bindings::{BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use fairlag_common::gateway::{Direction, Fate, REPLAY_MARK};
+use fairlag_common::gateway::{Direction, Fate, GRANTS_AT_ONCE, Grant, REPLAY_MARK};
+use fairlag_common::ip::ETHERNET_HEADER;
 use fairlag_ebpf::{Skb, XdpFrame};
 
 use crate::process::{parse, process};
@@ -20,7 +21,7 @@ fairlag_ebpf::kernel_object!();
 /// Frames from the LAN, in the driver.
 #[xdp]
 fn fairlag_xdp(context: XdpContext) -> u32 {
-    match process(&XdpFrame(context.ctx), Direction::Up, true) {
+    match process(XdpFrame(context.ctx), Direction::Up, true) {
         Fate::Pass | Fate::Mark => xdp_action::XDP_PASS,
         Fate::Hold | Fate::Drop => xdp_action::XDP_DROP,
     }
@@ -58,7 +59,7 @@ fn classify(context: &TcContext, direction: Direction, ethernet: bool) -> i32 {
         context.set_mark(0);
         return TC_ACT_UNSPEC;
     }
-    match process(&Skb(skb), direction, ethernet) {
+    match process(Skb(skb), direction, ethernet) {
         // "Unspecified" lets the filters behind this one run.
         Fate::Pass | Fate::Mark => TC_ACT_UNSPEC,
         // Not "stolen" for a held frame: TCX does not know that code, and lets the frame go on.
@@ -85,4 +86,20 @@ fn fairlag_replay(context: TcContext) -> i32 {
         .clone_redirect(interface, flags.into())
         .is_err()
         .into()
+}
+
+/// Gives flows their allowances. It is attached nowhere either: the daemon runs it on a frame of
+/// grants. That is one system call for many flows, and spares each packet a second lookup.
+#[classifier]
+fn fairlag_allow(context: TcContext) -> i32 {
+    for index in 0..GRANTS_AT_ONCE {
+        let at = ETHERNET_HEADER as usize + index * size_of::<Grant>();
+        let Ok(grant) = context.load::<Grant>(at) else {
+            break;
+        };
+        if let Some(flow) = maps::flow(&grant.key) {
+            flow.allow(&grant.allowance);
+        }
+    }
+    0
 }

@@ -4,9 +4,7 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, PerCpuArray, RingBuf};
-use fairlag_common::gateway::{
-    Allowance, Calendar, Counter, Counters, Flow, FlowKey, Packet, Settings, Work,
-};
+use fairlag_common::gateway::{Calendar, Counters, Flow, FlowKey, Packet, Settings, Work};
 use fairlag_common::ip::Address;
 
 #[map]
@@ -19,9 +17,6 @@ static FLOWS: HashMap<FlowKey, Flow> = HashMap::with_max_entries(1, BPF_F_NO_PRE
 /// One entry of zeros. A flow is too large to be built on the stack.
 #[map]
 static BLANK_FLOW: Array<Flow> = Array::with_max_entries(1, 0);
-
-#[map]
-static ALLOWANCES: HashMap<FlowKey, Allowance> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 /// The longest prefix says whether an address is in the home.
 #[map]
@@ -102,22 +97,9 @@ pub fn insert_flow(key: &FlowKey) {
 }
 
 #[inline(always)]
-pub fn allowance(key: &FlowKey) -> Option<&'static Allowance> {
-    // SAFETY: as in `flow`.
-    unsafe { ALLOWANCES.get(key) }
-}
-
-#[inline(always)]
 pub fn counters() -> Option<&'static mut Counters> {
     // SAFETY: the value belongs to this CPU.
     COUNTERS
         .get_ptr_mut(0)
         .map(|counters| unsafe { &mut *counters })
-}
-
-#[inline(always)]
-pub fn count(counter: Counter) {
-    if let Some(counters) = counters() {
-        counters[counter as usize] += 1;
-    }
 }

@@ -1,59 +1,99 @@
 //! One packet's way through the gateway, the same on every hook.
 
+use core::hint::black_box;
+
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
-use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
+use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_ns};
 use aya_log_ebpf::debug;
 use fairlag_common::gateway::{
-    Counter, Direction, Fate, Flow, FlowKey, HeldFrame, Packet, Report, Settings, Verdict,
+    Counter, Counters, Direction, Fate, Flow, FlowKey, HeldFrame, Packet, Report, Settings, Work,
 };
 use fairlag_common::ip::behind_ethernet;
 
 use crate::hook::Hook;
-use crate::maps::{self, HELD, REPORTS, count};
+use crate::maps::{self, HELD, REPORTS};
+
+const CACHE_LINE: usize = 64;
 
 #[inline(always)]
-pub fn process<H: Hook>(frame: &H, direction: Direction, ethernet: bool) -> Fate {
-    let (Some(work), Some(settings), Some(calendars)) =
-        (maps::work(), maps::settings(), maps::calendars())
+pub fn process<H: Hook>(frame: H, direction: Direction, ethernet: bool) -> Fate {
+    let (Some(work), Some(settings), Some(counters)) =
+        (maps::work(), maps::settings(), maps::counters())
     else {
         return Fate::Pass;
     };
-    if !parse(frame, direction, ethernet, &mut work.packet) {
-        count(Counter::Unparsed);
+    let packet = &mut work.packet;
+    let usual =
+        ethernet && (packet.parse_usual(&frame.linear(), direction, frame.merged())).is_some();
+    if !usual && !parse(&{ frame }, direction, ethernet, packet) {
+        counters[Counter::Unparsed as usize] += 1;
         return Fate::Pass;
     }
+    black_box(());
     let key = &work.packet.key;
     let Some(flow) = maps::flow(key).or_else(|| {
         maps::insert_flow(key);
         log_new_flow(key);
         maps::flow(key)
     }) else {
-        count(Counter::TableFull);
+        counters[Counter::TableFull as usize] += 1;
         return Fate::Pass;
     };
-    if flow.is_stale(settings) {
-        flow.refresh(settings, maps::allowance(key));
-        if ethernet {
-            note_mac(frame, flow, direction);
-        }
+    prefetch(flow);
+    // SAFETY: the helper takes no arguments. The kernel turns the call into a load.
+    let tick = unsafe { bpf_jiffies64() } as u32;
+    if flow.pass_quickly(work, direction, tick, settings.overhead) {
+        black_box(());
+        work.count_delivery(flow, direction, counters);
+        set_window(frame, flow, work, counters);
+        return Fate::Pass;
+    }
+    black_box(());
+    decide(frame, flow, work, settings, direction, ethernet);
+    black_box(());
+    work.count_delivery(flow, direction, counters);
+    black_box(());
+    if work.verdict.report {
+        counters[Counter::ReportsLost as usize] += u64::from(!report(flow, work, settings));
+    }
+    carry_out(frame, flow, work, direction, counters)
+}
+
+/// Among many flows this one is not in the cache. Its lines load side by side if all are asked for
+/// at once, and one after the other if each waits for its step.
+#[inline(always)]
+fn prefetch(flow: &Flow) {
+    for at in (0..size_of::<Flow>())
+        .step_by(CACHE_LINE)
+        .chain([size_of::<Flow>() - 1])
+    {
+        // SAFETY: the offset lies within the flow.
+        unsafe { (&raw const *flow).cast::<u8>().add(at).read_volatile() };
+    }
+}
+
+#[inline(always)]
+fn decide<H: Hook>(
+    frame: H,
+    flow: &mut Flow,
+    work: &mut Work,
+    settings: &mut Settings,
+    direction: Direction,
+    ethernet: bool,
+) {
+    // SAFETY: the helper takes no arguments.
+    let now = unsafe { bpf_ktime_get_ns() };
+    if ethernet && flow.first_seen_ns == 0 {
+        note_mac(&{ frame }, flow, direction);
     }
     if direction == Direction::Down {
         (flow.tag, flow.down_ip_at) = (frame.tag(flow, &work.packet), work.packet.ip_at);
     }
-    // SAFETY: the helper takes no arguments.
-    let now = unsafe { bpf_ktime_get_ns() };
-    flow.handle(work, direction, now, settings, calendars);
-    if let Some(counters) = maps::counters() {
-        work.count_delivery(flow, direction, counters);
+    if let Some(calendars) = maps::calendars() {
+        black_box(());
+        flow.handle(work, direction, now, settings, calendars);
     }
-    if work.verdict.report {
-        report(flow, &work.packet.key, now, settings);
-    }
-    carry_out(frame, flow, &work.packet, &work.verdict, direction)
 }
-
-// The steps are functions of their own so that the verifier's paths through one have merged
-// before the next.
 
 #[inline(never)]
 pub fn parse<H: Hook>(
@@ -81,64 +121,81 @@ fn note_mac<H: Hook>(frame: &H, flow: &mut Flow, direction: Direction) {
     }
 }
 
+/// Tells whether the ring had room.
 #[inline(never)]
-fn report(flow: &mut Flow, key: &FlowKey, now: u64, settings: &Settings) {
+fn report(flow: &mut Flow, work: &Work, settings: &Settings) -> bool {
     let Some(mut entry) = REPORTS.reserve::<Report>(0) else {
-        return count(Counter::ReportsLost);
+        return false;
     };
     // SAFETY: any bytes are a valid report.
-    flow.report(key, now, unsafe { entry.assume_init_mut() });
+    flow.report(work, unsafe { entry.assume_init_mut() });
     entry.submit(if settings.wake == 0 {
         BPF_RB_NO_WAKEUP.into()
     } else {
         0
     });
+    true
 }
 
-#[inline(never)]
+#[inline(always)]
+fn set_window<H: Hook>(frame: H, flow: &mut Flow, work: &Work, counters: &mut Counters) {
+    if (frame.set_window(flow, &work.packet, work.verdict.window)).is_some() {
+        counters[Counter::Rewritten as usize] += 1;
+    }
+}
+
+#[inline(always)]
 fn carry_out<H: Hook>(
-    frame: &H,
+    frame: H,
     flow: &mut Flow,
-    packet: &Packet,
-    verdict: &Verdict,
+    work: &Work,
     direction: Direction,
+    counters: &mut Counters,
 ) -> Fate {
+    let (packet, verdict) = (&work.packet, &work.verdict);
     if verdict.fate == Fate::Drop {
-        count(Counter::Dropped);
+        counters[Counter::Dropped as usize] += 1;
         return Fate::Drop;
     }
-    if frame.set_window(flow, packet, verdict.window).is_some() {
-        count(Counter::Rewritten);
-    }
+    set_window(frame, flow, work, counters);
+    black_box(());
     if verdict.traffic_class != packet.traffic_class {
         frame.set_traffic_class(packet, verdict.traffic_class);
     }
+    black_box(());
     if verdict.priority != 0 {
         frame.set_priority(verdict.priority);
     }
-    if verdict.fate == Fate::Mark {
-        count(Counter::Marked);
+    match verdict.fate {
+        Fate::Mark => counters[Counter::Marked as usize] += 1,
+        Fate::Hold if hold(&{ frame }, flow, work, direction) => {
+            counters[Counter::Held as usize] += 1;
+            return Fate::Hold;
+        }
+        Fate::Hold => counters[Counter::HoldRefused as usize] += 1,
+        Fate::Pass | Fate::Drop => {}
     }
-    if verdict.fate != Fate::Hold {
-        return Fate::Pass;
-    }
+    Fate::Pass
+}
+
+/// Tells whether the daemon has got the frame.
+#[inline(never)]
+fn hold<H: Hook>(frame: &H, flow: &Flow, work: &Work, direction: Direction) -> bool {
     let Some(mut entry) = HELD.reserve::<HeldFrame>(0) else {
-        count(Counter::HoldRefused);
-        return Fate::Pass;
+        return false;
     };
     // SAFETY: any bytes are a valid held frame.
     let held = unsafe { entry.assume_init_mut() };
-    held.release_ns = verdict.release_ns;
-    held.tag = frame.tag(flow, packet);
-    held.ip_at = packet.ip_at as u16;
+    held.release_ns = work.verdict.release_ns;
+    held.tag = frame.tag(flow, &work.packet);
+    held.ip_at = work.packet.ip_at as u16;
     held.down = direction as u16;
     if frame.copy_to(held).is_none() {
         entry.discard(0);
-        return Fate::Pass;
+        return false;
     }
     entry.submit(0);
-    count(Counter::Held);
-    Fate::Hold
+    true
 }
 
 #[inline(never)]
