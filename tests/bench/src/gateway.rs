@@ -1,4 +1,4 @@
-//! The gateway beside an unmanaged link and CAKE. Each run has a new home to itself.
+//! The gateway beside an unmanaged link, CAKE and fq_codel. Each run has a new home to itself.
 
 mod contender;
 mod fetch;
@@ -7,6 +7,7 @@ mod meter;
 mod scenario;
 mod thesis;
 mod trial;
+mod versus;
 
 use std::time::Duration;
 
@@ -14,8 +15,10 @@ use anyhow::{Result, ensure};
 use fairlag_test_support::Emulator;
 
 use contender::Contender;
-use figures::Figures;
-use scenario::{Link, Load, Scenario};
+use figures::{Figure, Figures, Results, Row};
+use scenario::{Link, Load, Scenario, Variant};
+
+use crate::runs::Runs;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -27,6 +30,9 @@ pub(crate) struct Options {
     /// Who runs. Without `none`, goodput is compared with what the link can carry
     #[arg(short, long, value_delimiter = ',', value_name = "NAME")]
     contenders: Vec<Contender>,
+    /// Runs of each contender
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
+    repeats: u16,
     /// A steady link of this rate, in Mbit/s
     #[arg(long, value_name = "MBIT")]
     rate: Option<f64>,
@@ -57,7 +63,7 @@ pub(crate) struct Options {
     /// More flags for `fairlag gateway`. Its --down or --up replaces the scenario's
     #[arg(long, default_value = "", allow_hyphen_values = true)]
     flags: String,
-    /// CAKE's rate, as a percentage of the link's at the start
+    /// The rate of CAKE and fq_codel, as a percentage of the link's at the start
     #[arg(long, default_value_t = 95.0, value_name = "PERCENT")]
     cake: f64,
     /// Print capacity, rates and the game's delay for every 100 ms, and each flow's goodput
@@ -97,30 +103,45 @@ pub(crate) fn run(options: &Options) -> Result<bool> {
 
 fn compare(scenario: &Scenario, options: &Options, emulator: Emulator) -> Result<bool> {
     let variants = match scenario.variants {
-        Some(variants) => variants(scenario),
+        Some(variants) => {
+            let asked = |it: &Variant| {
+                options.contenders.is_empty() || options.contenders.contains(&it.contender)
+            };
+            variants(scenario).into_iter().filter(asked).collect()
+        }
         None => {
             let contenders = Contender::choose(&options.contenders, scenario)?;
             if scenario.load == Load::Fetches {
                 return fetch::compare(scenario, &contenders, options, emulator);
             }
-            let variant = |contender: Contender| (contender.name(), contender, scenario.clone());
-            contenders.into_iter().map(variant).collect()
+            let variant = |contender: Contender| Variant {
+                label: contender.name(),
+                contender,
+                scenario: scenario.clone(),
+            };
+            Vec::from_iter(contenders.into_iter().map(variant))
         }
     };
-    let is_managed = |(_, contender, _): &thesis::Variant| *contender != Contender::None;
-    let mut rows: Vec<(String, Figures)> = Vec::new();
-    for (label, contender, scenario) in &variants {
-        let trace = trial::run(scenario, *contender, options, emulator)?;
-        trace.print(options.series, label);
-        let unmanaged = rows.first().filter(|_| !is_managed(&variants[0]));
-        let figures = Figures::new(scenario, &trace, unmanaged.map(|(_, figures)| figures));
-        rows.push((label.clone(), figures));
-    }
-    figures::print(scenario, &rows);
-    let ours = variants
-        .iter()
-        .position(|(_, contender, _)| *contender == Contender::Fairlag);
-    Ok(ours.is_none_or(|row| rows[row].1.judge(scenario)))
+    let mut unmanaged = None;
+    let runs = Runs::measure(variants.iter().map(Row), options.repeats.into(), |row| {
+        let Row(variant) = row;
+        let trace = trial::run(&variant.scenario, variant.contender, options, emulator)?;
+        trace.print(options.series, &variant.label);
+        let is_yardstick = row == Row(&variants[0]) && variant.contender == Contender::None;
+        let yardstick = unmanaged.as_ref().filter(|_| !is_yardstick);
+        let figures = Figures::new(&variant.scenario, &trace, yardstick);
+        if is_yardstick {
+            unmanaged = Some(figures.clone());
+        }
+        Ok(figures)
+    })?;
+    let results = Results(runs);
+    results.print(|figure| {
+        figure != Figure::SmallestShare || scenario.targets.iter().any(|(it, _)| *it == figure)
+    })?;
+    let ours = results.rows_of(Contender::Fairlag).next();
+    let all_met = ours.is_none_or(|row| results.judge(row, &scenario.targets));
+    Ok(all_met && (!scenario.versus || versus::judge(scenario, &results)))
 }
 
 impl Options {

@@ -2,10 +2,12 @@
 
 #![forbid(unsafe_code)]
 
+mod cost;
 mod gateway;
 mod proxy;
 mod relay;
 mod runs;
+mod shaper;
 mod target;
 
 use std::process::ExitCode;
@@ -18,6 +20,8 @@ use clap::Parser;
 enum Role {
     /// A game's delay and the goodput beside it, with the queue at the ISP
     Gateway(gateway::Options),
+    /// The gateway's time for each packet, its forwarding rate, and its daemon's load
+    GatewayCost(cost::Options),
     /// Who wins a match's races, and at what delay and cost
     Proxy(proxy::Options),
     /// The papers' experiments, a mesh of 200, and events a second
@@ -27,6 +31,7 @@ enum Role {
 fn main() -> ExitCode {
     let all_met = match Role::parse() {
         Role::Gateway(options) => gateway::run(&options),
+        Role::GatewayCost(options) => cost::run(&options),
         Role::Proxy(options) => proxy::run(&options),
         Role::Relay(options) => relay::run(&options),
     };

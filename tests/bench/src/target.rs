@@ -24,8 +24,13 @@ impl Bound {
 impl fmt::Display for Bound {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::AtMost(limit) => write!(formatter, "≤ {limit}"),
-            Self::AtLeast(limit) => write!(formatter, "≥ {limit}"),
+            Self::AtMost(limit) => write!(formatter, "≤ {}", round(*limit)),
+            Self::AtLeast(limit) => write!(formatter, "≥ {}", round(*limit)),
         }
     }
+}
+
+/// A limit may come from a measurement.
+fn round(limit: f64) -> f64 {
+    (limit * 1e3).round() / 1e3
 }

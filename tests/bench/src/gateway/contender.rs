@@ -8,6 +8,7 @@ use fairlag_test_support::{Daemon, Emulator, Home, HomePlan, Host, Mbit, start};
 
 use super::Options;
 use super::scenario::{Link, Load, Scenario};
+use crate::shaper::{htb, shape};
 
 /// The ISP's link where the bottleneck is in the home.
 const FAST_ISP: Mbit = Mbit(100.0);
@@ -21,8 +22,12 @@ pub(super) enum Contender {
     Cake,
     /// The same with autorate-ingress for downloads
     CakeAutorate,
+    /// HTB with fq_codel, in the same places
+    FqCodel,
     /// fairlag gateway on the LAN port
     Fairlag,
+    /// CAKE, and fairlag told CAKE's rate
+    Together,
 }
 
 impl Contender {
@@ -65,40 +70,49 @@ impl Contender {
         scenario: &Scenario,
         options: &Options,
     ) -> Result<Option<Daemon>> {
-        let rate = scenario.first_rate();
-        let shaped = Mbit(rate.0 * options.cake / 100.0);
+        let usual = if self == Self::Fairlag {
+            100.0
+        } else {
+            options.cake
+        };
+        let rate = Mbit(scenario.first_rate().0 * scenario.percent.unwrap_or(usual) / 100.0);
+        let router = &home.router;
         match self {
-            Self::None => {}
-            Self::Cake => cake(&home.router, shaped, "")?,
-            Self::CakeAutorate => cake(&home.router, shaped, "autorate-ingress")?,
-            Self::Fairlag => {
-                let mut line = format!(
-                    "gateway --lan lan --hook {} {}",
-                    options.hook, options.flags
-                );
-                let told = scenario.told.then(|| rate.to_string());
-                let rates = match scenario.medium {
-                    None => [("--down", told.clone()), ("--up", told), ("--shared", None)],
-                    Some(medium) => {
-                        let shared = medium.told.map(|rate| Mbit(rate).to_string()).or(told);
-                        let isp = Some(FAST_ISP.to_string());
-                        [
-                            ("--down", isp.clone()),
-                            ("--up", isp),
-                            ("--shared", shared.or(Some("auto".into()))),
-                        ]
-                    }
-                };
-                for (flag, rate) in rates {
-                    if let Some(rate) = rate.filter(|_| !options.flags.contains(flag)) {
-                        line += &format!(" {flag} {rate}");
-                    }
-                }
-                return start(&home.router, &line).map(Some);
-            }
+            Self::None | Self::Fairlag => {}
+            Self::Cake | Self::Together => cake(router, rate, "")?,
+            Self::CakeAutorate => cake(router, rate, "autorate-ingress")?,
+            Self::FqCodel => fq_codel(router, rate)?,
         }
-        Ok(None)
+        let runs = matches!(self, Self::Fairlag | Self::Together);
+        runs.then(|| fairlag(router, rate, scenario, options))
+            .transpose()
     }
+}
+
+fn fairlag(router: &Host, rate: Mbit, scenario: &Scenario, options: &Options) -> Result<Daemon> {
+    let mut line = format!(
+        "gateway --lan lan --hook {} {}",
+        options.hook, options.flags
+    );
+    let told = scenario.told.then(|| rate.to_string());
+    let rates = match scenario.medium {
+        None => [("--down", told.clone()), ("--up", told), ("--shared", None)],
+        Some(medium) => {
+            let shared = medium.told.map(|rate| Mbit(rate).to_string()).or(told);
+            let isp = Some(FAST_ISP.to_string());
+            [
+                ("--down", isp.clone()),
+                ("--up", isp),
+                ("--shared", shared.or(Some("auto".into()))),
+            ]
+        }
+    };
+    for (flag, rate) in rates {
+        if let Some(rate) = rate.filter(|_| !options.flags.contains(flag)) {
+            line += &format!(" {flag} {rate}");
+        }
+    }
+    start(router, &line)
 }
 
 /// The home in which a contender runs.
@@ -120,17 +134,21 @@ pub(super) fn home(scenario: &Scenario, options: &Options, emulator: Emulator) -
 
 fn cake(router: &Host, rate: Mbit, download_flags: &str) -> Result<()> {
     let cake = format!("root cake bandwidth {rate} besteffort nat");
-    for line in [
-        format!("tc qdisc add dev wan {cake}"),
-        "ip link add wan-in up type ifb".to_owned(),
-        format!("tc qdisc add dev wan-in {cake} ingress {download_flags}"),
-        "tc qdisc add dev wan ingress".to_owned(),
-        "tc filter add dev wan ingress u32 match u32 0 0 action mirred egress redirect dev wan-in"
-            .to_owned(),
-    ] {
-        router
-            .run(&line)
-            .context("cannot set CAKE up; scripts/guest has a kernel with it")?;
-    }
-    Ok(())
+    let qdiscs = format!(
+        "qdisc add dev wan {cake}
+         qdisc add dev wan-in {cake} ingress {download_flags}"
+    );
+    shape(router, &qdiscs).context("cannot set CAKE up; scripts/guest has a kernel with it")
+}
+
+/// As in sqm-scripts' simplest.qos.
+fn fq_codel(router: &Host, rate: Mbit) -> Result<()> {
+    let qdiscs = ["wan", "wan-in"].map(|port| {
+        format!(
+            "{}qdisc add dev {port} parent 1:1 fq_codel limit 1001 quantum 300\n",
+            htb(port, rate, "")
+        )
+    });
+    shape(router, &qdiscs.concat())
+        .context("cannot set fq_codel up; scripts/guest has a kernel with it")
 }

@@ -1,9 +1,11 @@
-//! Short web transfers on an idle link, which queue management should not slow down.
+//! Short web transfers and chunked video on an idle link, which queue management should not slow down.
 
-use std::thread::sleep;
-use std::time::Duration;
+use std::io::{Read, Write};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use fairlag_test_support::tcp::{Pair, Protocol};
 use fairlag_test_support::web::Site;
 use fairlag_test_support::{Emulator, Path, Samples};
 
@@ -14,6 +16,8 @@ use super::trial::address;
 use crate::target::Bound;
 
 const FILES: [(&str, u64); 2] = [("100 kB", 100_000), ("2 MB", 2_000_000)];
+/// Two seconds of a film at 5 Mbit/s. All chunks come over one connection.
+const CHUNK: (&str, usize) = ("video chunk", 1_250_000);
 const REPEATS: usize = 3;
 /// Long enough for the link to count as idle again.
 const PAUSE: Duration = Duration::from_secs(2);
@@ -49,16 +53,41 @@ pub(super) fn compare(
                 .map(fetch)
                 .collect::<Result<Samples>>()?
                 .percentile(50.0);
-            println!("  {:13} {name:>6} {median:7.1} ms", contender.name());
-            medians.push(median);
+            medians.push((name, median));
+        }
+        let pair = Pair::new(&laptop, &server, address(&server, options), Protocol::TCP)?;
+        medians.push((CHUNK.0, chunk_times(pair)?.percentile(50.0)));
+        for (name, median) in &medians {
+            println!("  {:13} {name:>11} {median:7.1} ms", contender.name());
         }
         let unmanaged = unmanaged.get_or_insert(medians.clone());
         if contender == Contender::Fairlag {
-            for (((name, _), ours), theirs) in FILES.iter().zip(medians).zip(unmanaged) {
+            for ((name, ours), (_, theirs)) in medians.into_iter().zip(unmanaged) {
                 all_met &= SLOWER_PERCENT
                     .judge(&format!("{name}, % slower"), 100.0 * (ours / *theirs - 1.0));
             }
         }
     }
     Ok(all_met)
+}
+
+/// The milliseconds from each request to the end of its chunk, but for the first.
+fn chunk_times(pair: Pair) -> Result<Samples> {
+    let [mut player, mut server] = pair.connect()?;
+    let mut chunk = vec![0; CHUNK.1];
+    let film = chunk.clone();
+    thread::spawn(
+        move || {
+            while server.read_exact(&mut [0]).is_ok() && server.write_all(&film).is_ok() {}
+        },
+    );
+    let mut times = Vec::new();
+    for _ in 0..=REPEATS {
+        let start = Instant::now();
+        player.write_all(&[0])?;
+        player.read_exact(&mut chunk)?;
+        times.push(start.elapsed().as_secs_f64() * 1e3);
+        sleep(PAUSE.saturating_sub(start.elapsed()));
+    }
+    Ok(times.into_iter().skip(1).collect())
 }

@@ -1,12 +1,17 @@
 //! The figures that sum a run up.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
+use anyhow::Result;
 use fairlag_test_support::iperf::Direction;
 use fairlag_test_support::{Mbit, Samples};
 
-use super::scenario::{DIP, Link, Scenario};
+use super::contender::Contender;
+use super::scenario::{DIP, Link, Scenario, Variant};
 use super::trial::{STEPS_PER_SECOND, Trace};
+use crate::runs::{Column, Runs};
+use crate::target::Bound;
 
 /// The payload's part of a full frame with IPv4 and TCP time stamps.
 const PAYLOAD_SHARE: f64 = 1448.0 / 1514.0;
@@ -38,29 +43,48 @@ pub(super) enum Figure {
 }
 
 impl Figure {
-    /// Its heading, and its decimals.
-    fn column(self) -> (&'static str, usize) {
+    const ALL: [Self; 16] = [
+        Self::Mean,
+        Self::Deviation,
+        Self::Worst,
+        Self::P50,
+        Self::P95,
+        Self::P99,
+        Self::StartUp,
+        Self::GameLost,
+        Self::Goodput,
+        Self::OfUnmanaged,
+        Self::OfCapacity,
+        Self::Retransmits,
+        Self::Jain,
+        Self::SmallestShare,
+        Self::Fall,
+        Self::Rise,
+    ];
+
+    pub(super) fn column(self) -> Column<Figures> {
         match self {
-            Self::Mean => ("mean ms", 1),
-            Self::Deviation => ("std dev ms", 1),
-            Self::Worst => ("max ms", 1),
-            Self::P50 => ("p50 ms", 1),
-            Self::P95 => ("p95 ms", 1),
-            Self::P99 => ("p99 ms", 1),
-            Self::StartUp => ("start ms", 1),
-            Self::GameLost => ("game lost", 0),
-            Self::Goodput => ("Mbit/s", 2),
-            Self::OfUnmanaged => ("% of none", 1),
-            Self::OfCapacity => ("% of link", 1),
-            Self::Retransmits => ("retransmits", 0),
-            Self::Jain => ("Jain", 3),
-            Self::SmallestShare => ("least flow %", 1),
-            Self::Fall => ("after fall s", 1),
-            Self::Rise => ("after rise s", 1),
+            Self::Mean => ("mean ms", |run| run.get(Self::Mean), 1),
+            Self::Deviation => ("std dev ms", |run| run.get(Self::Deviation), 1),
+            Self::Worst => ("max ms", |run| run.get(Self::Worst), 1),
+            Self::P50 => ("p50 ms", |run| run.get(Self::P50), 1),
+            Self::P95 => ("p95 ms", |run| run.get(Self::P95), 1),
+            Self::P99 => ("p99 ms", |run| run.get(Self::P99), 1),
+            Self::StartUp => ("start ms", |run| run.get(Self::StartUp), 1),
+            Self::GameLost => ("game lost", |run| run.get(Self::GameLost), 0),
+            Self::Goodput => ("Mbit/s", |run| run.get(Self::Goodput), 2),
+            Self::OfUnmanaged => ("% of none", |run| run.get(Self::OfUnmanaged), 1),
+            Self::OfCapacity => ("% of link", |run| run.get(Self::OfCapacity), 1),
+            Self::Retransmits => ("retransmits", |run| run.get(Self::Retransmits), 0),
+            Self::Jain => ("Jain", |run| run.get(Self::Jain), 3),
+            Self::SmallestShare => ("least flow %", |run| run.get(Self::SmallestShare), 1),
+            Self::Fall => ("after fall s", |run| run.get(Self::Fall), 1),
+            Self::Rise => ("after rise s", |run| run.get(Self::Rise), 1),
         }
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Figures {
     values: BTreeMap<Figure, f64>,
     /// The goodput in each loaded direction, or in both together on a shared medium.
@@ -114,7 +138,7 @@ impl Figures {
                 .map(|(ours, theirs)| ours / theirs);
             values.insert(Figure::OfUnmanaged, 100.0 * least(ratios));
         }
-        if scenario.variants.is_some() {
+        if scenario.medium.is_some() {
             let all = Vec::from_iter(trace.delays(start, end));
             let mean = all.iter().sum::<f64>() / all.len() as f64;
             let squares: f64 = all.iter().map(|delay| (delay - mean).powi(2)).sum();
@@ -129,16 +153,57 @@ impl Figures {
         Self { values, totals }
     }
 
-    /// Prints a verdict for each of the scenario's targets, and says whether all were met.
-    pub(super) fn judge(&self, scenario: &Scenario) -> bool {
+    fn get(&self, figure: Figure) -> f64 {
+        self.values.get(&figure).copied().unwrap_or(f64::NAN)
+    }
+}
+
+/// A row of a comparison.
+#[derive(Clone, Copy)]
+pub(super) struct Row<'a>(pub(super) &'a Variant);
+
+impl PartialEq for Row<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.label == other.0.label
+    }
+}
+
+impl fmt::Display for Row<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.0.label)
+    }
+}
+
+/// Every run of a scenario.
+pub(super) struct Results<'a>(pub(super) Runs<Row<'a>, Figures>);
+
+impl<'a> Results<'a> {
+    pub(super) fn rows_of(&self, contender: Contender) -> impl Iterator<Item = Row<'a>> {
+        (self.0.contenders()).filter(move |row| row.0.contender == contender)
+    }
+
+    pub(super) fn median(&self, row: Row<'a>, figure: Figure) -> f64 {
+        self.0.spread(row, figure.column().1).median
+    }
+
+    /// Prints the `wanted` figures, of those that any row has.
+    pub(super) fn print(&self, wanted: impl Fn(Figure) -> bool) -> Result<()> {
+        let known = |figure| (self.0.contenders()).any(|row| !self.median(row, figure).is_nan());
+        let figures = Figure::ALL
+            .into_iter()
+            .filter(|&it| wanted(it) && known(it));
+        self.0.print(&Vec::from_iter(figures.map(Figure::column)))
+    }
+
+    /// Prints a verdict on a row's median for each target, and says whether all were met.
+    pub(super) fn judge(&self, row: Row<'a>, targets: &[(Figure, Bound)]) -> bool {
         let mut all_met = true;
-        for &(mut figure, bound) in &scenario.targets {
+        for &(mut figure, bound) in targets {
             // No link carries more than its capacity, so this stand-in is the stricter.
-            if figure == Figure::OfUnmanaged && !self.values.contains_key(&figure) {
+            if figure == Figure::OfUnmanaged && self.median(row, figure).is_nan() {
                 figure = Figure::OfCapacity;
             }
-            let value = self.values.get(&figure).copied();
-            all_met &= bound.judge(figure.column().0, value.unwrap_or(f64::NAN));
+            all_met &= bound.judge(figure.column().0, self.median(row, figure));
         }
         all_met
     }
@@ -179,30 +244,4 @@ fn after_rise(trace: &Trace, scenario: &Scenario) -> f64 {
         .map_or(f64::INFINITY, |step| {
             1.0 + step as f64 / f64::from(STEPS_PER_SECOND)
         })
-}
-
-pub(super) fn print(scenario: &Scenario, rows: &[(String, Figures)]) {
-    let has_target = |figure| scenario.targets.iter().any(|(known, _)| *known == figure);
-    let figures = rows
-        .last()
-        .into_iter()
-        .flat_map(|(_, figures)| figures.values.keys().copied());
-    let columns: Vec<_> = figures
-        .filter(|&figure| figure != Figure::SmallestShare || has_target(figure))
-        .collect();
-    let print_row = |name: &str, cell: &dyn Fn(Figure) -> String| {
-        let padded =
-            |&figure: &Figure| format!("  {:>1$}", cell(figure), figure.column().0.len().max(5));
-        println!(
-            "  {name:13}{}",
-            columns.iter().map(padded).collect::<String>()
-        );
-    };
-    print_row("", &|figure| figure.column().0.to_owned());
-    for (label, figures) in rows {
-        print_row(label, &|figure| match figures.values.get(&figure) {
-            Some(value) => format!("{value:.0$}", figure.column().1),
-            None => "-".to_owned(),
-        });
-    }
 }

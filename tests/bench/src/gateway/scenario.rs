@@ -5,8 +5,9 @@ use std::fmt;
 use fairlag_test_support::Mbit;
 use fairlag_test_support::iperf::Direction;
 
+use super::contender::Contender;
 use super::figures::Figure::{self, *};
-use super::thesis::{self, Variant};
+use super::{thesis, versus};
 use crate::target::Bound::{self, AtLeast, AtMost};
 
 /// How long after the load a late contender starts, in seconds.
@@ -24,6 +25,8 @@ pub(super) struct Scenario {
     pub(super) congestion_control: String,
     /// Whether fairlag is told the link's rate.
     pub(super) told: bool,
+    /// The percentage of that rate that the contender is set to, if not its usual one.
+    pub(super) percent: Option<f64>,
     /// Whether the contender starts when the load is already running.
     pub(super) late: bool,
     /// Seconds from the launch of the load to the measurement.
@@ -34,6 +37,15 @@ pub(super) struct Scenario {
     pub(super) medium: Option<Medium>,
     /// If set, these rows are compared, and not the contenders.
     pub(super) variants: Option<fn(&Self) -> Vec<Variant>>,
+    /// Whether the targets come from CAKE's figures.
+    pub(super) versus: bool,
+}
+
+/// A row of a comparison: who runs, and in what.
+pub(super) struct Variant {
+    pub(super) label: String,
+    pub(super) contender: Contender,
+    pub(super) scenario: Scenario,
 }
 
 /// A half-duplex LAN, which also carries a video stream and a video chat.
@@ -76,12 +88,14 @@ impl Scenario {
             rtts: vec![80],
             congestion_control: "cubic".to_owned(),
             told: true,
+            percent: None,
             late: false,
             settle: 4,
             seconds: 10,
             targets: targets.to_vec(),
             medium: None,
             variants: None,
+            versus: false,
         }
     }
 
@@ -217,7 +231,37 @@ pub(super) fn all() -> Vec<Scenario> {
             &[(P95, AtMost(30.0)), (OfCapacity, AtLeast(75.0))],
         ));
     }
+    all.extend(against_cake());
     all.extend(access_point());
+    all
+}
+
+fn against_cake() -> Vec<Scenario> {
+    let mut all = Vec::new();
+    for (way, load, algorithms, crowds) in [
+        (
+            "down",
+            Load::Downloads,
+            &["cubic", "bbr"][..],
+            &[1, 9, 32][..],
+        ),
+        ("up", Load::Uploads, &["cubic"], &[1, 9]),
+    ] {
+        for &flows in crowds {
+            all.extend(algorithms.iter().map(|&algorithm| Scenario {
+                load,
+                flows,
+                rtts: vec![80, 20, 160],
+                congestion_control: algorithm.to_owned(),
+                settle: 5,
+                // BBR pauses to probe its round trip after ten seconds.
+                seconds: 8,
+                variants: Some(versus::sweep),
+                versus: true,
+                ..Scenario::new(format!("versus-{way}-{flows}-{algorithm}"), &[])
+            }));
+        }
+    }
     all
 }
 

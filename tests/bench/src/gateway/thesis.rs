@@ -2,20 +2,25 @@
 //! medium of 20 Mbit/s.
 
 use super::contender::Contender;
-use super::scenario::{Medium, Scenario};
-
-/// A row of a comparison: its label, who runs, and in what.
-pub(super) type Variant = (String, Contender, Scenario);
+use super::scenario::{Medium, Scenario, Variant};
 
 /// The thesis's choice of C, which is 90% of the medium.
 const CAPACITY: f64 = 18.0;
+
+fn variant(label: impl Into<String>, contender: Contender, scenario: Scenario) -> Variant {
+    Variant {
+        label: label.into(),
+        contender,
+        scenario,
+    }
+}
 
 fn told(scenario: &Scenario, capacity: f64) -> Variant {
     let medium = scenario.medium.map(|medium| Medium {
         told: Some(capacity),
         ..medium
     });
-    (
+    variant(
         format!("TCP-LAW, C={capacity}"),
         Contender::Fairlag,
         Scenario {
@@ -26,7 +31,7 @@ fn told(scenario: &Scenario, capacity: f64) -> Variant {
 }
 
 fn plain(scenario: &Scenario) -> Variant {
-    ("plain TCP".to_owned(), Contender::None, scenario.clone())
+    variant("plain TCP", Contender::None, scenario.clone())
 }
 
 /// Figure 62: the schemes side by side.
@@ -45,8 +50,8 @@ pub(super) fn schemes(scenario: &Scenario) -> Vec<Variant> {
     };
     vec![
         plain(scenario),
-        ("short queue".to_owned(), Contender::None, short),
-        ("TCP Vegas".to_owned(), Contender::None, vegas),
+        variant("short queue", Contender::None, short),
+        variant("TCP Vegas", Contender::None, vegas),
         told(scenario, CAPACITY),
     ]
 }
