@@ -63,10 +63,8 @@ pub fn process<H: Hook>(frame: H, direction: Direction, ethernet: bool) -> Fate 
 /// at once, and one after the other if each waits for its step.
 #[inline(always)]
 fn prefetch(flow: &Flow) {
-    for at in (0..size_of::<Flow>())
-        .step_by(CACHE_LINE)
-        .chain([size_of::<Flow>() - 1])
-    {
+    for line in 0..size_of::<Flow>().div_ceil(CACHE_LINE) + 1 {
+        let at = (line * CACHE_LINE).min(size_of::<Flow>() - 1);
         // SAFETY: the offset lies within the flow.
         unsafe { (&raw const *flow).cast::<u8>().add(at).read_volatile() };
     }
