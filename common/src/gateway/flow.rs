@@ -7,7 +7,6 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::checksum::Offload;
 use super::classify::{Class, Classifier};
-use super::decide::Work;
 use super::forecast::Forecast;
 use super::handshake::Handshake;
 use super::lane::Lane;
@@ -17,6 +16,7 @@ use super::pacer::Pacer;
 use super::packet::Packet;
 use super::rtt::{Path, Rtt};
 use super::window::Window;
+use super::work::Work;
 use super::{SECOND, before};
 use crate::ip::{TCP, UDP};
 

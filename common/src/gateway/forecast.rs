@@ -7,8 +7,8 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::before;
-use super::decide::Work;
 use super::window::{IDLE_US, INITIAL_SEGMENTS};
+use super::work::Work;
 
 /// Data is late when it is this long overdue, and a quarter of its round trip on top. The queue
 /// of a burst must not make every flow late, or none would wait for the calendar any more.

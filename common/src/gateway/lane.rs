@@ -8,10 +8,10 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::classify::Class;
-use super::decide::{Fate, Work};
 use super::flow::{Flow, Half};
 use super::maps::{Direction, UNLIMITED};
 use super::packet::Packet;
+use super::work::{Fate, Work};
 
 /// The part of a second whose share may pass in the lane. It is half of the shortest hold, so a
 /// flow's bursts are no longer for it.

@@ -20,16 +20,17 @@ mod packet;
 mod rtt;
 mod signature;
 mod window;
+mod work;
 
 pub use calendar::{Calendar, Tempo};
 pub use classify::Class;
-pub use decide::{Fate, Verdict, Work};
 pub use flow::{Control, Flow};
 pub use maps::{
     Allowance, Counter, Counters, Direction, FlowKey, GRANTS_AT_ONCE, Grant, HeldFrame,
     MAX_HELD_FRAME, REPLAY_MARK, Report, RttReport, Settings, Traffic, UNLIMITED,
 };
 pub use packet::{Merged, Packet};
+pub use work::{Fate, Verdict, Work};
 
 /// Whether sequence number or time stamp `a` comes before `b`.
 #[inline(always)]

@@ -2,6 +2,7 @@
 //!
 //! Within this module a rate is an `f64` of bytes per second on the link.
 
+mod allowance;
 mod analyze;
 mod capacity;
 mod controller;

@@ -1,0 +1,112 @@
+//! A packet on its way through the gateway: what the steps tell each other, and their verdict.
+
+use super::calendar::Booking;
+use super::flow::Flow;
+use super::maps::{Counter, Counters, Direction};
+use super::packet::Packet;
+use super::window::Terms;
+
+/// What happens to a packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fate {
+    /// It goes on.
+    #[default]
+    Pass,
+    /// It goes on with a congestion mark, which `traffic_class` holds.
+    Mark,
+    /// It goes on at `release_ns`.
+    Hold,
+    /// It is dropped.
+    Drop,
+}
+
+/// The decision for one packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verdict {
+    /// When a held packet goes on.
+    pub release_ns: u64,
+    /// Bytes in the other direction that it shows to have arrived.
+    pub(super) confirmed: u32,
+    /// The TCP window field that it leaves with.
+    pub window: u16,
+    /// The DSCP and ECN bits that it leaves with.
+    pub traffic_class: u8,
+    /// The 802.11 user priority for it, or zero to leave that alone.
+    pub priority: u8,
+    /// What happens to it.
+    pub fate: Fate,
+    /// Whether the flow should report to the daemon now.
+    pub report: bool,
+}
+
+/// A packet on its way through the gateway.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Work {
+    /// The packet, parsed.
+    pub packet: Packet,
+    /// The decision, once [`Flow::pass_quickly`] or [`Flow::handle`] has made it.
+    pub verdict: Verdict,
+    pub(super) now: u64,
+    pub(super) now_us: u32,
+    /// The packet's size with the link's framing.
+    pub(super) bytes: u32,
+    /// The edge of the window that it advertises, before it.
+    pub(super) old_edge: u32,
+    pub(super) terms: Terms,
+    pub(super) booking: Booking,
+    /// Whether the gateway's window restrains the sender, and the bytes that it invites. Not an
+    /// `Option`: the verifier refuses the undefined payload of a `None`.
+    pub(super) restrains: bool,
+    pub(super) invited: u32,
+    /// Whether it can be held, whether it waits for its turn, and when that turn is.
+    pub(super) can_hold: bool,
+    pub(super) waits: bool,
+    pub(super) leaves: u64,
+}
+
+impl Work {
+    /// Starts with the verdict that changes nothing.
+    #[inline(always)]
+    pub(super) fn begin(&mut self, overhead: u8) {
+        let packet = &self.packet;
+        let framing = packet.segments.wrapping_mul(overhead.into());
+        self.bytes = packet.bytes.wrapping_add(framing);
+        self.verdict = Verdict {
+            window: packet.tcp.window,
+            traffic_class: packet.traffic_class,
+            ..Verdict::default()
+        };
+    }
+
+    /// Adds the packet to the totals of what each link has delivered. TCP data that has yet to
+    /// cross a link counts there when it is acknowledged.
+    #[inline(always)]
+    pub fn count_delivery(&self, flow: &Flow, direction: Direction, counters: &mut Counters) {
+        let is_data = self.packet.is_tcp() && self.packet.payload > 0;
+        let passed = u64::from(self.bytes);
+        let unconfirmed = if is_data || self.verdict.fate == Fate::Drop {
+            0
+        } else {
+            passed
+        };
+        let confirmed = u64::from(self.verdict.confirmed);
+        let (up, down, lan) = match direction {
+            Direction::Up => (unconfirmed, 0, passed + confirmed),
+            Direction::Down => (confirmed, passed, unconfirmed),
+        };
+        counters[Counter::DeliveredLan as usize] += lan;
+        if flow.local == 0 {
+            counters[Counter::DeliveredUp as usize] += up;
+            counters[Counter::DeliveredDown as usize] += down;
+        }
+    }
+}
+
+impl Verdict {
+    #[inline(always)]
+    pub(super) fn hold(&mut self, release_ns: u64) {
+        if release_ns != 0 {
+            (self.fate, self.release_ns) = (Fate::Hold, release_ns);
+        }
+    }
+}
