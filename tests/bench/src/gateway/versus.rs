@@ -8,6 +8,8 @@ use crate::target::Bound::{AtLeast, AtMost};
 
 /// Any shaper's delay falls with its rate. Nobody gives up more of the link than this for it.
 const LEAST_GOODPUT: f64 = 85.0;
+/// Where CAKE hardly reaches that, its best setting is within this many points of its most.
+const GOODPUT_RANGE: f64 = 5.0;
 
 /// Each contender at its percentages of the link's rate.
 pub(super) fn sweep(scenario: &Scenario) -> Vec<Variant> {
@@ -51,8 +53,10 @@ pub(super) fn judge(scenario: &Scenario, results: &Results) -> bool {
             (results.rows_of(contender)).max_by(|&a, &b| goodput(a).total_cmp(&goodput(b)))
         })
     };
+    let most = results.rows_of(Cake).map(goodput).fold(0.0, f64::max);
+    let least = LEAST_GOODPUT.min(most - GOODPUT_RANGE);
     let Some((peer, ours)) =
-        best(Cake, LEAST_GOODPUT).and_then(|peer| Some((peer, best(Fairlag, goodput(peer))?)))
+        best(Cake, least).and_then(|peer| Some((peer, best(Fairlag, goodput(peer))?)))
     else {
         return true;
     };
