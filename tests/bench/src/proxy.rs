@@ -35,6 +35,9 @@ pub(crate) struct Options {
     /// Runs of each contender
     #[arg(long, default_value_t = 3)]
     repeats: usize,
+    /// Workers at each hop of nginx and Quilkin, in the benchmarks of speed
+    #[arg(long, default_value_t = 1, value_name = "N")]
+    peer_workers: u8,
     /// Print each daemon's `status` after each run
     #[arg(long)]
     inspect: bool,

@@ -45,6 +45,7 @@ pub(super) struct Layout<'a> {
     /// Only fairlag is given more than one.
     pub(super) matches: u16,
     pub(super) server_flags: &'a str,
+    pub(super) peer_workers: u8,
 }
 
 impl<'a> Layout<'a> {
@@ -56,6 +57,7 @@ impl<'a> Layout<'a> {
             game,
             matches: 1,
             server_flags: "",
+            peer_workers: 1,
         }
     }
 
@@ -109,13 +111,16 @@ impl<'a> Chain<'a> {
         };
         let keygen = fairlag(&format!("keygen {}", chain.key.display()));
         chain.layout.site.spawn(keygen)?.finish(PATIENCE)?;
+        let workers = chain.layout.peer_workers;
         for index in 0..=chain.layout.edges.len() {
             let (host, next) = chain.layout.hop(index);
             match contender {
                 Contender::Direct => {}
-                Contender::Nginx => chain.peers.push(nginx(host, PORT, next)?),
-                Contender::Quilkin => chain.peers.push(quilkin(host, PORT, next, false)?),
-                Contender::QuilkinXdp => chain.peers.push(quilkin(host, PORT, next, true)?),
+                Contender::Nginx => chain.peers.push(nginx(host, PORT, next, workers)?),
+                Contender::Quilkin => chain.peers.push(quilkin(host, PORT, next, workers, false)?),
+                Contender::QuilkinXdp => {
+                    chain.peers.push(quilkin(host, PORT, next, workers, true)?)
+                }
                 Contender::Forwarder => {
                     chain
                         .forwarders

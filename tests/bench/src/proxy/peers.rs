@@ -5,14 +5,10 @@ use std::process::Command;
 use std::{env, fs};
 
 use anyhow::Result;
-use fairlag_test_support::{Host, Process, command, wait_for_port};
-
-fn workers() -> String {
-    env::var("PEER_WORKERS").unwrap_or("1".into())
-}
+use fairlag_test_support::{Host, PATIENCE, Process, attached, command, wait_for_port, wait_until};
 
 /// With fairlag's socket buffers, and no log.
-pub(super) fn nginx(host: &Host, port: u16, upstream: SocketAddr) -> Result<Process> {
+pub(super) fn nginx(host: &Host, port: u16, upstream: SocketAddr, workers: u8) -> Result<Process> {
     let config = host.scratch("nginx.conf");
     let text = format!(
         "load_module /usr/lib/nginx/modules/ngx_stream_module.so;
@@ -20,7 +16,6 @@ pub(super) fn nginx(host: &Host, port: u16, upstream: SocketAddr) -> Result<Proc
          events {{ worker_connections 4096; multi_accept on; }}
          stream {{ server {{ listen {port} udp reuseport rcvbuf=4m sndbuf=4m; proxy_pass {upstream}; }} }}",
         pid = host.scratch("nginx.pid").display(),
-        workers = workers(),
     );
     fs::write(&config, text)?;
     let mut nginx = host.spawn(command(&format!("nginx -e stderr -c {}", config.display())))?;
@@ -29,12 +24,17 @@ pub(super) fn nginx(host: &Host, port: u16, upstream: SocketAddr) -> Result<Proc
 }
 
 /// `$QUILKIN`, which scripts/bench installs, on io_uring or in its XDP mode. It has no filter.
-pub(super) fn quilkin(host: &Host, port: u16, upstream: SocketAddr, xdp: bool) -> Result<Process> {
+pub(super) fn quilkin(
+    host: &Host,
+    port: u16,
+    upstream: SocketAddr,
+    workers: u8,
+    xdp: bool,
+) -> Result<Process> {
     let mut quilkin = Command::new(env::var_os("QUILKIN").unwrap_or("quilkin".into()));
     let mut flags = format!(
         "--admin.enabled=false --provider.static.endpoints {upstream} \
-         --service.udp --service.udp.port {port} --service.udp.workers {}",
-        workers()
+         --service.udp --service.udp.port {port} --service.udp.workers {workers}"
     );
     if xdp {
         // As many frames as fairlag has, and more.
@@ -44,14 +44,10 @@ pub(super) fn quilkin(host: &Host, port: u16, upstream: SocketAddr, xdp: bool) -
     quilkin.args(flags.split_whitespace());
     let mut quilkin = host.spawn(quilkin)?;
     if xdp {
-        fairlag_test_support::wait_until(
-            "Quilkin has attached",
-            fairlag_test_support::PATIENCE,
-            || {
-                quilkin.ensure_running()?;
-                Ok(!fairlag_test_support::attached(host, "eth0")?.is_empty())
-            },
-        )?;
+        wait_until("Quilkin has attached", PATIENCE, || {
+            quilkin.ensure_running()?;
+            Ok(!attached(host, "eth0")?.is_empty())
+        })?;
     } else {
         wait_for_port(&mut quilkin, port)?;
     }

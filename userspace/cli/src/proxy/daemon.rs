@@ -18,13 +18,13 @@ use tracing::{error, info, warn};
 
 use super::options::Process;
 use super::report::Status;
-use super::worker::{Handle, MatchId, Worker};
+use super::worker::{MatchId, Worker};
 use super::{KeyFiles, Plan, Role};
 use crate::config::Config;
 use crate::control::Query;
 use crate::daemon::DaemonArgs;
 use crate::output::printable;
-use crate::udp::{Backend, IoChoice, cannot_listen};
+use crate::udp::{Backend, Handle, IoChoice, cannot_listen};
 use crate::usage::Usage;
 
 /// Each worker has a socket on every queue, so their product must stay modest.
@@ -165,7 +165,7 @@ pub(crate) fn run<R: Role>(args: &ProxyArgs<R>) -> anyhow::Result<()> {
 }
 
 fn answer<R: Role>(
-    workers: &[Handle<R>],
+    workers: &[Handle<Worker<R>>],
     backend: &Backend,
     query: Query,
 ) -> anyhow::Result<Value> {
@@ -198,7 +198,7 @@ struct Placed {
 
 /// The workers, and their matches by listen address.
 struct Fleet<R: Role> {
-    workers: Arc<[Handle<R>]>,
+    workers: Arc<[Handle<Worker<R>>]>,
     matches: HashMap<SocketAddr, Placed>,
     process: Process,
     steering: Option<Steering>,
@@ -212,7 +212,7 @@ impl<R: Role> Fleet<R> {
         let workers = ios
             .into_iter()
             .enumerate()
-            .map(|(number, io)| Handle::spawn(number, io, wanted.process.busy_poll));
+            .map(|(number, io)| Worker::spawn(number, io, wanted.process.busy_poll));
         let mut fleet = Self {
             workers: workers.collect::<io::Result<_>>()?,
             matches: HashMap::new(),

@@ -3,6 +3,7 @@
 mod daemon;
 mod options;
 mod player;
+mod ports;
 pub(crate) mod report;
 mod server;
 mod spinner;

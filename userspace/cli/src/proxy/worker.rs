@@ -3,85 +3,26 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::io;
 use std::net::SocketAddr;
-use std::sync::mpsc;
 use std::time::Duration;
-use std::{io, process, thread};
 
-use anyhow::anyhow;
-use fairlag_engine::{Event, Host, Instant, Path, Port, Service};
+use fairlag_engine::{Event, Instant, Service};
 use fairlag_net::clock;
-use fairlag_net::io::{Batch, Counters, Io, Waker};
+use fairlag_net::io::{Batch, Counters, Io};
 use slab::Slab;
 
+use super::ports::{Ledger, Ports};
 use super::report::{MatchStatus, PlayerRow};
 use super::spinner::Spinner;
 use super::{Plan, Role};
-use crate::output::printable;
-use crate::udp::Advisor;
+use crate::udp::Handle;
 
 /// How long a stopping worker lets the device send its last frames.
 const LINGER: Duration = Duration::from_millis(5);
 
 /// The clock is read once for so many datagrams, which take a few microseconds.
 const DATAGRAMS_PER_CLOCK: usize = 8;
-
-type Counts = [u64; Event::ALL.len()];
-type Job<R> = Box<dyn FnOnce(&mut Worker<R>) + Send>;
-
-/// Other threads' way to a worker.
-pub(super) struct Handle<R: Role> {
-    jobs: mpsc::Sender<Job<R>>,
-    waker: Waker,
-}
-
-impl<R: Role> Handle<R> {
-    /// Starts a worker with no matches. It runs until the process ends.
-    pub(super) fn spawn(
-        number: usize,
-        io: Box<dyn Io>,
-        busy_poll: Option<Duration>,
-    ) -> io::Result<Self> {
-        let ((jobs, inbox), waker) = (mpsc::channel::<Job<R>>(), io.waker());
-        thread::Builder::new()
-            .name(format!("worker-{number}"))
-            .spawn(move || {
-                let mut worker = Worker::new(io, Spinner::new(busy_poll));
-                // Better to end, and be restarted, than to keep ports that nobody serves.
-                let _fatal = ExitOnDrop;
-                loop {
-                    if let Err(error) = worker.turn(None) {
-                        return tracing::error!("cannot wait for datagrams: {error}");
-                    }
-                    inbox.try_iter().for_each(|job| job(&mut worker));
-                }
-            })?;
-        Ok(Self { jobs, waker })
-    }
-
-    /// Runs `job` on the worker's thread, between two batches.
-    pub(super) fn call<T: Send + 'static>(
-        &self,
-        job: impl FnOnce(&mut Worker<R>) -> T + Send + 'static,
-    ) -> anyhow::Result<T> {
-        let (reply, answer) = mpsc::sync_channel(1);
-        let _ = self
-            .jobs
-            .send(Box::new(move |worker| drop(reply.send(job(worker)))));
-        self.waker.wake();
-        answer
-            .recv()
-            .map_err(|_| anyhow!("a worker thread has ended"))
-    }
-}
-
-struct ExitOnDrop;
-
-impl Drop for ExitOnDrop {
-    fn drop(&mut self) {
-        process::exit(1);
-    }
-}
 
 /// Names a match within its worker.
 #[derive(Clone, Copy)]
@@ -98,81 +39,6 @@ struct Match<R: Role> {
     needs_poll: bool,
 }
 
-/// A match's name and counts.
-struct Ledger {
-    index: usize,
-    name: String,
-    counts: Counts,
-}
-
-/// What a worker's matches share.
-struct Ports {
-    io: Box<dyn Io>,
-    /// For each port, its match.
-    owners: Vec<Option<usize>>,
-    advisor: Advisor,
-    now: Instant,
-    /// When the work that the matches have booked will be done.
-    booked: Instant,
-}
-
-impl Ports {
-    fn open(&mut self, address: SocketAddr, owner: usize) -> io::Result<(Port, SocketAddr)> {
-        let (port, bound) = self.io.open(address)?;
-        let index = port.0 as usize;
-        self.owners.resize(self.owners.len().max(index + 1), None);
-        self.owners[index] = Some(owner);
-        Ok((port, bound))
-    }
-
-    fn close_all(&mut self, owner: usize) {
-        for (port, slot) in (0..).zip(&mut self.owners) {
-            if slot.take_if(|it| *it == owner).is_some() {
-                self.io.close(Port(port));
-            }
-        }
-    }
-}
-
-/// The machine as one match sees it.
-struct MatchHost<'a>(&'a mut Ports, &'a mut Ledger);
-
-impl Host for MatchHost<'_> {
-    fn send(&mut self, path: &Path, bytes: &[u8]) {
-        self.0.io.send(path, bytes);
-    }
-
-    fn open(&mut self, address: SocketAddr) -> Option<Port> {
-        self.0
-            .open(address, self.1.index)
-            .ok()
-            .map(|(port, _)| port)
-    }
-
-    fn close(&mut self, port: Port) {
-        self.0.owners[port.0 as usize] = None;
-        self.0.io.close(port);
-    }
-
-    fn set_patient(&mut self, port: Port, patient: bool) {
-        self.0.io.set_patient(port, patient);
-    }
-
-    fn book(&mut self, work: Duration, now: Instant) -> Instant {
-        self.0.booked = self.0.booked.max(now) + work;
-        self.0.booked
-    }
-
-    fn note(&mut self, event: Event, peer: SocketAddr) {
-        let Self(ports, ledger) = self;
-        ledger.counts[event as usize] += 1;
-        if let Some(advice) = ports.advisor.advice(event, ports.now) {
-            let (name, count) = (printable(&ledger.name), ledger.counts[event as usize]);
-            tracing::warn!("match {name}, {peer}: {advice} ({count} so far)");
-        }
-    }
-}
-
 pub(super) struct Worker<R: Role> {
     ports: Ports,
     matches: Slab<Match<R>>,
@@ -181,29 +47,35 @@ pub(super) struct Worker<R: Role> {
     to_poll: Vec<usize>,
     batch: Batch,
     spinner: Spinner,
+    /// The last reading of the clock.
+    now: Instant,
 }
 
 impl<R: Role> Worker<R> {
-    fn new(io: Box<dyn Io>, spinner: Spinner) -> Self {
-        Self {
-            ports: Ports {
-                io,
-                owners: Vec::new(),
-                advisor: Advisor::default(),
-                now: clock::now(),
-                booked: Instant::ZERO,
-            },
+    /// Starts a worker with no matches.
+    pub(super) fn spawn(
+        number: usize,
+        io: Box<dyn Io>,
+        busy_poll: Option<Duration>,
+    ) -> io::Result<Handle<Self>> {
+        let waker = io.waker();
+        let worker = Self {
+            ports: Ports::new(io),
             matches: Slab::new(),
             timers: BinaryHeap::new(),
             to_poll: Vec::new(),
             batch: Batch::default(),
-            spinner,
-        }
+            spinner: Spinner::new(busy_poll),
+            now: clock::now(),
+        };
+        Handle::spawn(format!("worker-{number}"), worker, waker, |it| {
+            it.turn(None)
+        })
     }
 
     /// Sleeps, until `latest` at most; then receives, does what is due, and sends.
     fn turn(&mut self, latest: Option<Instant>) -> io::Result<()> {
-        let due = if self.to_poll.is_empty() && !self.spinner.spins(self.ports.now) {
+        let due = if self.to_poll.is_empty() && !self.spinner.spins(self.now) {
             self.next_timer()
         } else {
             Some(Instant::ZERO)
@@ -213,23 +85,23 @@ impl<R: Role> Worker<R> {
         for (number, datagram) in self.batch.iter().enumerate() {
             self.spinner.arrived(datagram.arrived);
             if number % DATAGRAMS_PER_CLOCK == 0 {
-                self.ports.now = clock::now();
+                self.now = clock::now();
             }
-            let Some(&Some(index)) = self.ports.owners.get(datagram.path.port.0 as usize) else {
+            let Some(index) = self.ports.owner(datagram.path.port) else {
                 continue;
             };
-            let (served, now) = (&mut self.matches[index], self.ports.now);
+            let served = &mut self.matches[index];
             served.proxy.receive(
                 datagram,
-                now,
-                &mut MatchHost(&mut self.ports, &mut served.ledger),
+                self.now,
+                &mut self.ports.host(&mut served.ledger, self.now),
             );
             if !std::mem::replace(&mut served.needs_poll, true) {
                 self.to_poll.push(index);
             }
         }
         let now = clock::now();
-        self.ports.now = now;
+        self.now = now;
         while self.next_timer().is_some_and(|due| due <= now)
             && let Some(Reverse((_, index))) = self.timers.pop()
         {
@@ -239,11 +111,10 @@ impl<R: Role> Worker<R> {
         for index in self.to_poll.drain(..) {
             let served = &mut self.matches[index];
             served.needs_poll = false;
-            served.due = served.proxy.poll(
-                now,
-                settled,
-                &mut MatchHost(&mut self.ports, &mut served.ledger),
-            );
+            served.due =
+                served
+                    .proxy
+                    .poll(now, settled, &mut self.ports.host(&mut served.ledger, now));
             if let Some(due) = served
                 .due
                 .filter(|due| served.timer.is_none_or(|timer| *due < timer))
@@ -315,11 +186,10 @@ impl<R: Role> Worker<R> {
 
     /// Ends a match, after delivering what it holds.
     pub(super) fn stop(&mut self, id: MatchId) {
-        let mut served = self.matches.remove(id.0);
-        served.proxy.drain(
-            clock::now(),
-            &mut MatchHost(&mut self.ports, &mut served.ledger),
-        );
+        let (mut served, now) = (self.matches.remove(id.0), clock::now());
+        served
+            .proxy
+            .drain(now, &mut self.ports.host(&mut served.ledger, now));
         self.ports.io.flush();
         self.ports.close_all(id.0);
         self.to_poll.retain(|index| *index != id.0);
@@ -328,13 +198,13 @@ impl<R: Role> Worker<R> {
     /// Ends every match, after delivering what has arrived and what is held.
     pub(super) fn stop_all(&mut self) -> io::Result<()> {
         self.turn(Some(Instant::ZERO))?;
+        let now = clock::now();
         for mut served in self.matches.drain() {
-            served.proxy.drain(
-                clock::now(),
-                &mut MatchHost(&mut self.ports, &mut served.ledger),
-            );
+            served
+                .proxy
+                .drain(now, &mut self.ports.host(&mut served.ledger, now));
         }
-        self.ports.owners.clear();
+        self.ports.disown_all();
         self.to_poll.clear();
         let end = clock::now() + LINGER;
         while clock::now() < end {

@@ -12,6 +12,7 @@ use anyhow::Result;
 use fairlag_test_support::{Emulator, Node, Router};
 
 use super::load::{Load, Side};
+use crate::proxy::Options;
 use crate::proxy::chain::{Chain, Contender, Layout};
 
 /// Each player has an address from here on.
@@ -22,6 +23,7 @@ pub(super) struct Bed {
     pub(super) edge: Node,
     site: Node,
     router: Router,
+    peer_workers: u8,
 }
 
 /// The router's end of a host's cable.
@@ -30,7 +32,7 @@ fn router_end(node: &Node) -> Ipv4Addr {
 }
 
 impl Bed {
-    pub(super) fn new() -> Result<Self> {
+    pub(super) fn new(options: &Options) -> Result<Self> {
         let router = Router::new(Emulator::default())?;
         router.ip(&format!(
             "route add local {}/16 dev lo",
@@ -40,6 +42,7 @@ impl Bed {
             edge: router.attach("first proxy", None)?,
             site: router.attach("second proxy", None)?,
             router,
+            peer_workers: options.peer_workers,
         })
     }
 
@@ -55,6 +58,7 @@ impl Bed {
             game: (game, GAME_PORT).into(),
             matches,
             server_flags: "",
+            peer_workers: self.peer_workers,
         }
     }
 

@@ -26,7 +26,7 @@ fn measure(
 ) -> Result<Runs<Contender, Figures>> {
     let contenders = std::iter::once(Direct).chain(options.chosen(contenders));
     Runs::measure(contenders, options.repeats, |contender| {
-        let bed = Bed::new()?;
+        let bed = Bed::new(options)?;
         let (chain, mut load) = bed.play(contender, players)?;
         let tally = load.play(60.0, options.duration(duration))?;
         options.inspect(&chain)?;

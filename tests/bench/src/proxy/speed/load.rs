@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 use std::{fs, io, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use fairlag_engine::{Datagram, Instant, Path};
 use fairlag_net::clock;
 use fairlag_net::io::{Batch, Io, Steering, XdpIo, tune_process};
@@ -292,7 +292,7 @@ impl Load {
                 return Ok(());
             }
         }
-        anyhow::bail!("datagrams keep coming, though none is sent")
+        bail!("datagrams keep coming, though none is sent")
     }
 }
 

@@ -63,7 +63,7 @@ fn search(load: &mut Load, duration: Duration) -> Result<Figures> {
 
 pub(super) fn run(options: &Options) -> Result<bool> {
     let runs = Runs::measure(options.chosen(&PROXIES), options.repeats, |contender| {
-        let bed = Bed::new()?;
+        let bed = Bed::new(options)?;
         let (chain, mut load) = bed.play(contender, PLAYERS)?;
         let figures = search(&mut load, options.duration(Duration::from_secs(1)))?;
         options.inspect(&chain)?;

@@ -84,9 +84,9 @@ fn reaction(action: &[u8]) -> Option<Duration> {
     Some(Duration::from_micros(micros.into()))
 }
 
-fn trial(contender: Contender, duration: Duration) -> Result<Samples> {
+fn trial(contender: Contender, options: &Options) -> Result<Samples> {
     let (bed, flags) = (
-        Bed::new()?,
+        Bed::new(options)?,
         format!("--game-header --max-wait {MAX_WAIT:?}"),
     );
     let layout = Layout {
@@ -107,7 +107,7 @@ fn trial(contender: Contender, duration: Duration) -> Result<Samples> {
     })?;
     // The first round puts them in play.
     scene.play()?;
-    let mut lateness = Vec::new();
+    let (mut lateness, duration) = (Vec::new(), options.duration(Duration::from_secs(2)));
     for _ in 0..duration.div_duration_f64(FREEZE).ceil() as u32 {
         lateness.extend(scene.play()?);
     }
@@ -120,11 +120,10 @@ fn trial(contender: Contender, duration: Duration) -> Result<Samples> {
 }
 
 pub(super) fn run(options: &Options) -> Result<bool> {
-    let duration = options.duration(Duration::from_secs(2));
     let runs = Runs::measure(
         options.chosen(&[Socket, Xdp]),
         options.repeats,
-        |contender| trial(contender, duration),
+        |contender| trial(contender, options),
     )?;
     let median = |it: &Samples| it.percentile(50.0);
     runs.print(&[

@@ -29,7 +29,7 @@ struct Figures {
 }
 
 fn trial(players: u16, options: &Options) -> Result<Figures> {
-    let bed = Bed::new()?;
+    let bed = Bed::new(options)?;
     let layout = bed.layout(Xdp, players / PER_MATCH);
     let mut load = bed.load(Xdp, &layout, players.into())?;
     let slab = || kilobytes(&fs::read_to_string("/proc/meminfo")?, "Slab:");

@@ -1,0 +1,123 @@
+//! A worker's ports, and the machine as each of its matches sees it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use fairlag_engine::{Event, Host, Instant, Path, Port};
+use fairlag_net::io::Io;
+
+use crate::output::printable;
+use crate::udp::Advisor;
+
+/// Work is booked no further ahead, so that an overload is not still felt long after it.
+const BOOKING_HORIZON: Duration = Duration::from_millis(250);
+
+/// A match's name and counts.
+pub(super) struct Ledger {
+    /// The match's place in its worker.
+    pub(super) index: usize,
+    pub(super) name: String,
+    pub(super) counts: [u64; Event::ALL.len()],
+}
+
+/// What a worker's matches share.
+pub(super) struct Ports {
+    pub(super) io: Box<dyn Io>,
+    /// For each port, its match.
+    owners: Vec<Option<u32>>,
+    advisor: Advisor,
+    /// When the work that the matches have booked will be done.
+    booked: Instant,
+}
+
+impl Ports {
+    pub(super) fn new(io: Box<dyn Io>) -> Self {
+        Self {
+            io,
+            owners: Vec::new(),
+            advisor: Advisor::default(),
+            booked: Instant::ZERO,
+        }
+    }
+
+    pub(super) fn owner(&self, port: Port) -> Option<usize> {
+        self.owners
+            .get(port.0 as usize)?
+            .map(|owner| owner as usize)
+    }
+
+    pub(super) fn open(
+        &mut self,
+        address: SocketAddr,
+        owner: usize,
+    ) -> io::Result<(Port, SocketAddr)> {
+        let (port, bound) = self.io.open(address)?;
+        let index = port.0 as usize;
+        self.owners.resize(self.owners.len().max(index + 1), None);
+        self.owners[index] = Some(owner as u32);
+        Ok((port, bound))
+    }
+
+    pub(super) fn close_all(&mut self, owner: usize) {
+        for (port, slot) in (0..).zip(&mut self.owners) {
+            if slot.take_if(|it| *it as usize == owner).is_some() {
+                self.io.close(Port(port));
+            }
+        }
+    }
+
+    /// Leaves the ports open, for their last datagrams to leave, but to no match.
+    pub(super) fn disown_all(&mut self) {
+        self.owners.clear();
+    }
+
+    pub(super) fn host<'a>(&'a mut self, ledger: &'a mut Ledger, now: Instant) -> impl Host {
+        MatchHost {
+            ports: self,
+            ledger,
+            now,
+        }
+    }
+}
+
+struct MatchHost<'a> {
+    ports: &'a mut Ports,
+    ledger: &'a mut Ledger,
+    now: Instant,
+}
+
+impl Host for MatchHost<'_> {
+    fn send(&mut self, path: &Path, bytes: &[u8]) {
+        self.ports.io.send(path, bytes);
+    }
+
+    fn open(&mut self, address: SocketAddr) -> Option<Port> {
+        let opened = self.ports.open(address, self.ledger.index);
+        opened.ok().map(|(port, _)| port)
+    }
+
+    fn close(&mut self, port: Port) {
+        self.ports.owners[port.0 as usize] = None;
+        self.ports.io.close(port);
+    }
+
+    fn note(&mut self, event: Event, peer: SocketAddr) {
+        let count = &mut self.ledger.counts[event as usize];
+        *count += 1;
+        if let Some(advice) = self.ports.advisor.advice(event, self.now) {
+            let name = printable(&self.ledger.name);
+            tracing::warn!("match {name}, {peer}: {advice} ({count} so far)");
+        }
+    }
+
+    fn set_patient(&mut self, port: Port, patient: bool) {
+        self.ports.io.set_patient(port, patient);
+    }
+
+    fn book(&mut self, work: Duration, now: Instant) -> Instant {
+        let booked = &mut self.ports.booked;
+        *booked = (*booked + work).clamp(now + work.min(BOOKING_HORIZON), now + BOOKING_HORIZON);
+        *booked
+    }
+}
