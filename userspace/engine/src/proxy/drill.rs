@@ -11,8 +11,11 @@ use super::rounds::Round;
 use crate::Instant;
 
 const TICK: Duration = Duration::from_micros(16_667);
-const ROUNDS: u32 = 64;
 const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(120);
+
+/// The same for any number of players, so that no match is short enough to be learnt by the
+/// processor's caches and predictors.
+const ACTIONS: usize = 32_000;
 
 /// What reaches the queue of one player's. `P` is how a place is given.
 enum Step<P> {
@@ -21,7 +24,7 @@ enum Step<P> {
     Watermark(Seq, P),
 }
 
-/// A second of a match at 60 Hz, in which each player sends an action and a watermark each tick.
+/// A match at 60 Hz, in which each player sends an action and a watermark each tick.
 pub struct Drill {
     waits: Vec<Wait>,
     steps: Vec<(Instant, usize, Step<Place>)>,
@@ -33,6 +36,7 @@ fn start(round: u32) -> Instant {
 
 /// One player's steps, and when the server proxy takes each.
 fn script(
+    rounds: u32,
     one_way: Duration,
     jitter: Duration,
     random: &mut impl FnMut() -> f64,
@@ -43,14 +47,16 @@ fn script(
             start(round) + one_way + jitter.mul_f64(random()),
         )
     };
-    let given: Vec<_> = (0..ROUNDS).map(given).collect();
+    let given: Vec<_> = (0..rounds).map(given).collect();
     let mut sent: Vec<_> = (given.iter())
         .flat_map(|(_, at)| [true, false].map(|acts| (*at + TICK.mul_f64(random()), acts)))
         .collect();
     sent.sort_unstable();
     let mut next = Seq::default();
     let message = |(at, acts): (Instant, bool)| {
-        let had = given.iter().rev().filter(|(_, given)| *given <= at);
+        let had = given[..given.partition_point(|(_, given)| *given <= at)]
+            .iter()
+            .rev();
         let reactions = had.map(|(round, given)| (*round, at - *given));
         let (seq, arrives) = (next, at + one_way);
         if acts {
@@ -62,7 +68,7 @@ fn script(
             Step::Watermark(seq, reactions.take(WATERMARK_WINDOW).collect()),
         )
     };
-    let updates = (0..ROUNDS).map(|round| (start(round), Step::Update(Round(round))));
+    let updates = (0..rounds).map(|round| (start(round), Step::Update(Round(round))));
     updates.chain(sent.into_iter().map(message)).collect()
 }
 
@@ -71,6 +77,7 @@ impl Drill {
     /// which is under a tick. `random` gives numbers from 0 to 1.
     pub fn new(players: usize, jitter: Duration, mut random: impl FnMut() -> f64) -> Self {
         let (mut waits, mut steps) = (Vec::new(), Vec::new());
+        let rounds = ACTIONS.div_ceil(players) as u32;
         for player in 0..players {
             let round_trip = LONGEST_ROUND_TRIP.mul_f64(random());
             let (if_lost, if_stalled) = (round_trip + TICK, round_trip + 4 * TICK);
@@ -79,7 +86,7 @@ impl Drill {
                 if_stalled,
             });
             let (mut own, mut history) = (
-                script(round_trip / 2, jitter, &mut random),
+                script(rounds, round_trip / 2, jitter, &mut random),
                 History::default(),
             );
             own.sort_by_key(|(at, _)| *at);
@@ -129,6 +136,6 @@ impl Drill {
             }
             released += std::iter::from_fn(|| queue.pop(*now)).count();
         }
-        released + std::iter::from_fn(|| queue.pop(NEVER)).count()
+        released
     }
 }

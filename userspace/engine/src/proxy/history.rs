@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::message::{Reactions, WINDOW};
 use super::place::{Moments, Place};
+use super::room;
 use super::rounds::Round;
 use crate::Instant;
 
@@ -35,6 +36,8 @@ impl History {
         if first {
             if self.0.len() == MAX_UPDATES {
                 self.0.pop_front();
+            } else if self.0.len() == self.0.capacity() {
+                self.0.reserve_exact(room::step(self.0.len()));
             }
             self.0.push_back((round, start));
         }

@@ -35,7 +35,23 @@ impl MinTree {
         bound: Instant,
         visit: &mut impl FnMut(usize) -> Option<T>,
     ) -> Option<T> {
-        self.descend(1, bound, visit)
+        let (mut node, leaves) = (1, self.0.len() / 2);
+        if *self.0.get(node)? >= bound {
+            return None;
+        }
+        // The earliest is nearly always the one, and this finds it without branching.
+        while node < leaves {
+            node = self.earlier_child(node);
+        }
+        visit(node - leaves).or_else(|| {
+            let path = std::iter::successors(Some(node), |node| Some(node / 2));
+            path.take_while(|node| *node > 1)
+                .find_map(|node| self.descend(node ^ 1, bound, visit))
+        })
+    }
+
+    fn earlier_child(&self, node: usize) -> usize {
+        2 * node + usize::from(self.0[2 * node + 1] < self.0[2 * node])
     }
 
     fn descend<T>(
@@ -50,7 +66,7 @@ impl MinTree {
         if let Some(index) = node.checked_sub(self.0.len() / 2) {
             return visit(index);
         }
-        let earlier = 2 * node + usize::from(self.0[2 * node + 1] < self.0[2 * node]);
+        let earlier = self.earlier_child(node);
         self.descend(earlier, bound, visit)
             .or_else(|| self.descend(earlier ^ 1, bound, visit))
     }

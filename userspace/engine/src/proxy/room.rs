@@ -3,9 +3,14 @@
 
 use slab::Slab;
 
+/// The room to add to a full table of `length` entries.
+pub(super) fn step(length: usize) -> usize {
+    length / 4 + 2
+}
+
 pub(super) fn insert_snugly<T>(table: &mut Slab<T>, value: T) -> usize {
     if table.len() == table.capacity() {
-        table.reserve_exact(table.len() / 4 + 2);
+        table.reserve_exact(step(table.len()));
     }
     table.insert(value)
 }

@@ -31,7 +31,7 @@ fn time(players: usize, jitter: Duration, duration: Duration) -> f64 {
 }
 
 pub(super) fn run(options: &Options) -> Result<bool> {
-    let duration = options.duration(Duration::from_millis(200));
+    let duration = options.duration(Duration::from_millis(300));
     let runs = Runs::measure(PLAYERS, options.repeats, |players| {
         Ok(Figures {
             steady: time(players, Duration::ZERO, duration),

@@ -16,9 +16,9 @@ use crate::target::Bound::AtMost;
 const PLAYERS: [u16; 2] = [1000, 10_000];
 const PER_MATCH: u16 = 10;
 
-/// The same at both sizes, so the tick rate is 30 Hz and 3 Hz. It is what two cores carry, with the
+/// The same at both sizes, so the tick rate is 20 Hz and 2 Hz. It is what two cores carry, with the
 /// watermarks, the players and the games on them too.
-const DATAGRAMS_PER_SECOND: f64 = 60_000.0;
+const DATAGRAMS_PER_SECOND: f64 = 40_000.0;
 
 struct Figures {
     /// Resident in the server proxy and the player proxy, and in the kernel's caches for both.

@@ -3,15 +3,35 @@
 
 use slab::Slab;
 
+use crate::Instant;
 use crate::proxy::message::Seq;
 use crate::proxy::place::Place;
 use crate::proxy::room::insert_snugly;
 
-/// Names an action. Tickets count up, so they break ties by arrival, and tell a slot's tenants apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// Names an action.
+#[derive(Clone, Copy)]
 pub(super) struct Ticket {
+    /// It counts up, so it breaks ties by arrival, and tells a slot's tenants apart.
     number: u32,
     slot: u32,
+}
+
+/// A ticket at a time, as one number, which a heap compares without branching. The earliest is
+/// the greatest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Turn(u128);
+
+impl Turn {
+    pub(super) fn new(time: Instant, Ticket { number, slot }: Ticket) -> Self {
+        Self(!(u128::from(time.as_nanos()) << 64 | u128::from(number) << 32 | u128::from(slot)))
+    }
+
+    pub(super) fn ticket(self) -> Ticket {
+        Ticket {
+            number: (!self.0 >> 32) as u32,
+            slot: !self.0 as u32,
+        }
+    }
 }
 
 pub(super) struct Held<T> {

@@ -13,12 +13,11 @@ mod held;
 mod progress;
 mod rivals;
 
-use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 use slab::Slab;
 
-use self::held::{Chain, Held, Holding, Ticket};
+use self::held::{Chain, Held, Holding, Turn};
 use self::progress::Progress;
 pub(super) use self::progress::Wait;
 use self::rivals::Rivals;
@@ -58,7 +57,7 @@ impl Lane {
 }
 
 /// Earliest first. An entry whose action has left is skipped.
-type Order = BinaryHeap<Reverse<(Instant, Ticket)>>;
+type Order = BinaryHeap<Turn>;
 
 pub(super) struct FairQueue<T> {
     lanes: Slab<Lane>,
@@ -73,6 +72,8 @@ pub(super) struct FairQueue<T> {
     frontiers: MinTree,
     rivals: Rivals,
     last_released: Option<Place>,
+    /// The lane that last held an action up, and probably still does.
+    laggard: usize,
     deadline: Option<Instant>,
 }
 
@@ -87,6 +88,7 @@ impl<T> FairQueue<T> {
             frontiers: MinTree::default(),
             rivals: Rivals::default(),
             last_released: None,
+            laggard: 0,
             deadline: None,
         }
     }
@@ -121,6 +123,10 @@ impl<T> FairQueue<T> {
     pub(super) fn renumber(&mut self, id: LaneId, first: Seq) {
         let lane = &mut self.lanes[id.0];
         lane.seq_offset = lane.progress.next().0.wrapping_sub(first.0);
+    }
+
+    pub(super) fn wait(&self, id: LaneId) -> Wait {
+        self.lanes[id.0].wait
     }
 
     pub(super) fn set_wait(&mut self, id: LaneId, wait: Wait, waited_for: bool) {
@@ -180,7 +186,7 @@ impl<T> FairQueue<T> {
         };
         let ticket = self.holding.insert(&mut lane.held, held);
         match order {
-            Some((order, time)) => order.push(Reverse((time, ticket))),
+            Some((order, time)) => order.push(Turn::new(time, ticket)),
             None => self.prompt.push_back(id.0),
         }
     }
@@ -203,14 +209,20 @@ impl<T> FairQueue<T> {
             &mut self.current,
             &mut self.behind,
         )?;
+        let laggard =
+            Some(self.laggard).filter(|it| self.lanes.get(*it).is_some_and(|lane| lane.waited_for));
         let holds = &mut |other| {
             let Lane { progress, wait, .. } = &self.lanes[other];
             let until = progress.holds_until(place, *wait)?;
             let frontier = progress.frontier();
             split |= frontier.is_behind() && frontier.round() != place.round();
+            self.laggard = other;
             (now < until).then_some(until)
         };
-        self.deadline = self.frontiers.find_map(place.key(), holds).or_else(|| {
+        let until = laggard
+            .and_then(&mut *holds)
+            .or_else(|| self.frontiers.find_map(place.key(), holds));
+        self.deadline = until.or_else(|| {
             let round = place.round().filter(|_| place.is_behind())?;
             let rivals = self.rivals.by(round, self.lanes.capacity(), |other| {
                 let lane = self.lanes.get(other).filter(|lane| lane.waited_for);
@@ -238,7 +250,7 @@ impl<T> FairQueue<T> {
         behind: &mut Order,
     ) -> Option<(usize, &'a Place, bool)> {
         let top = |order: &mut Order| loop {
-            let &Reverse((_, ticket)) = order.peek()?;
+            let ticket = order.peek()?.ticket();
             if let Some(Held {
                 lane,
                 place: Some(place),

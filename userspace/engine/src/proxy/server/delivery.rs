@@ -40,12 +40,14 @@ pub(super) struct Delivery {
 
 impl Delivery {
     pub(super) fn new() -> Self {
+        // Steps of 3 to 6%, and at least 16 µs. Finer ones would double what a small match takes.
+        let mut hold_micros = Histogram::new_with_bounds(16, 32, 1).expect("these are in range");
+        hold_micros.auto(true);
         Self {
             spare: Vec::new(),
             with_header: Vec::new(),
             queued_bytes: 0,
-            // Steps of 3 to 6%. Finer ones would double what a small match takes.
-            hold_micros: Histogram::new(1).expect("one significant figure is in range"),
+            hold_micros,
         }
     }
 

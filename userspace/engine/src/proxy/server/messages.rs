@@ -9,7 +9,6 @@ use super::roster::Slot;
 use super::{LatePolicy, ServerProxy, review};
 use crate::proxy::message::{Down, PlayerId, Reactions, Seq, Up};
 use crate::proxy::place::NEVER;
-use crate::proxy::queue::Wait;
 use crate::proxy::report::Standing;
 use crate::tunnel::LinkId;
 use crate::{Datagram, Event, Host, Instant};
@@ -105,7 +104,6 @@ impl ServerProxy {
             expires: NEVER,
             send_delay: Duration::ZERO,
             standing: Standing::Joining,
-            wait: Wait::default(),
             updates: 0,
             actions: 0,
             late: 0,

@@ -137,7 +137,7 @@ impl ServerProxy {
                 rtt_ms: link.map(|link| millis(link.round_trip().mean())),
                 updates: player.updates,
                 actions: player.actions,
-                wait_ms: Some(millis(player.wait.if_lost)),
+                wait_ms: Some(millis(self.queue.wait(player.lane).if_lost)),
                 late: Some(player.late),
             }
         };
@@ -259,12 +259,9 @@ fn review(
     now: Instant,
 ) {
     let link = player.route.map(|(link, _)| tunnel.link(link));
-    player.assess(link, settings.max_wait, now);
-    queue.set_wait(
-        player.lane,
-        player.wait,
-        player.standing == Standing::Playing,
-    );
+    let wait = player.assess(link, settings.max_wait, now);
+    let wait = wait.unwrap_or(queue.wait(player.lane));
+    queue.set_wait(player.lane, wait, player.standing == Standing::Playing);
 }
 
 impl Service for ServerProxy {

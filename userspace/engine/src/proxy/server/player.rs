@@ -45,7 +45,6 @@ pub(super) struct Player {
     /// How long after its round began the player's last update was sent on.
     pub(super) send_delay: Duration,
     pub(super) standing: Standing,
-    pub(super) wait: Wait,
     pub(super) updates: u64,
     pub(super) actions: u64,
     pub(super) late: u64,
@@ -61,22 +60,24 @@ impl Player {
         link.round_trip().longest() + self.send_delay + STALL
     }
 
-    /// Brings `standing` and `wait` up to date.
-    pub(super) fn assess(&mut self, link: Option<&Link>, max_wait: Duration, now: Instant) {
+    /// Brings `standing` up to date, and returns the wait, unless the link is silent.
+    pub(super) fn assess(
+        &mut self,
+        link: Option<&Link>,
+        max_wait: Duration,
+        now: Instant,
+    ) -> Option<Wait> {
         let link = link.filter(|link| now - link.last_heard() <= SILENCE);
-        if let Some(link) = link {
-            let lag = self.longest_lag(link);
-            self.wait = Wait {
-                if_lost: (lag - STALL).min(max_wait),
-                if_stalled: lag.min(max_wait),
-            };
-        }
         self.standing = match link {
             _ if !self.attendance.is_in_play() => Standing::Joining,
             Some(link) if link.round_trip().mean() > max_wait => Standing::TooFar,
             Some(_) if !self.attendance.silent => Standing::Playing,
             _ => Standing::Silent,
         };
+        link.map(|link| self.longest_lag(link)).map(|lag| Wait {
+            if_lost: (lag - STALL).min(max_wait),
+            if_stalled: lag.min(max_wait),
+        })
     }
 }
 
