@@ -130,7 +130,7 @@ impl Drill {
                     let late = queue.is_late(lane, *seq, place);
                     queue.arrived(lane, *seq, place, *now);
                     if !late {
-                        queue.push(lane, *seq, Some(place.clone()), *player);
+                        queue.push(lane, *seq, Some(*place), *player);
                     }
                 }
             }

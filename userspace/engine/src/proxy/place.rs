@@ -22,22 +22,39 @@ pub(super) const NEVER: Instant = Instant::from_nanos(u64::MAX);
 /// For each update in a player's window, newest first, its send time plus the reaction to it.
 pub(super) type Moments = ArrayVec<(Round, Instant), WINDOW>;
 
-#[derive(Clone, Debug)]
+/// It is copied for every message, so it is laid out to fit a cache line.
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Place {
     key: Instant,
-    moments: Moments,
+    count: u8,
+    rounds: [Round; WINDOW],
+    moments: [Instant; WINDOW],
 }
 
 impl Place {
     /// `next_update` is when the first update after the window was sent to this player, if it
     /// has been.
     pub(super) fn new(moments: Moments, next_update: Option<Instant>) -> Self {
-        let key = moments.first().map_or(NEVER, |(_, moment)| *moment);
-        let mut place = Self { key, moments };
+        let mut place = Self {
+            key: moments.first().map_or(NEVER, |(_, moment)| *moment),
+            count: moments.len() as u8,
+            rounds: Default::default(),
+            moments: Default::default(),
+        };
+        for (index, (round, moment)) in moments.into_iter().enumerate() {
+            (place.rounds[index], place.moments[index]) = (round, moment);
+        }
         if let Some(sent) = next_update {
             place.hold_before(sent);
         }
         place
+    }
+
+    fn window(&self) -> impl Iterator<Item = (&Round, &Instant)> {
+        self.rounds
+            .iter()
+            .zip(&self.moments)
+            .take(self.count.into())
     }
 
     /// Takes account of an update that was sent to the player, and is not in the window.
@@ -52,12 +69,12 @@ impl Place {
 
     /// The moment by the newest update.
     pub(super) fn moment(&self) -> Instant {
-        self.moments.first().map_or(self.key, |(_, moment)| *moment)
+        self.window().next().map_or(self.key, |(_, moment)| *moment)
     }
 
     /// The newest update, unless the player had none to react to.
     pub(super) fn round(&self) -> Option<Round> {
-        self.moments.first().map(|(round, _)| *round)
+        self.window().next().map(|(round, _)| *round)
     }
 
     pub(super) fn is_behind(&self) -> bool {
@@ -66,8 +83,8 @@ impl Place {
 
     /// Whether this is the faster reaction to the newest update that both players had.
     pub(super) fn is_faster_than(&self, other: &Self) -> bool {
-        let common = self.moments.iter().find_map(|(round, ours)| {
-            let (_, theirs) = other.moments.iter().find(|(other, _)| other == round)?;
+        let common = self.window().find_map(|(round, ours)| {
+            let (_, theirs) = other.window().find(|(other, _)| *other == round)?;
             Some(ours < theirs)
         });
         common.unwrap_or_else(|| self.moment() < other.moment())
@@ -75,7 +92,7 @@ impl Place {
 
     /// This is faster than an action on `round` only if that action's moment is later than the result.
     pub(super) fn moment_by(&self, round: Round) -> Instant {
-        match self.moments.iter().find(|(had, _)| had.since(round) <= 0) {
+        match self.window().find(|(had, _)| had.since(round) <= 0) {
             Some((had, moment)) if *had == round => *moment,
             // It depends on which older update they share.
             Some(_) => Instant::ZERO,
@@ -92,9 +109,9 @@ impl Place {
     /// yet be compared on any update from the newest that they are known to have had.
     pub(super) fn last_rival_moment(&self, frontier: &Self) -> Instant {
         let mut last = self.moment();
-        for (round, moment) in &self.moments {
+        for (round, moment) in self.window() {
             last = last.max(*moment);
-            if frontier.moments.iter().any(|(had, _)| had == round) {
+            if frontier.window().any(|(had, _)| had == round) {
                 break;
             }
         }

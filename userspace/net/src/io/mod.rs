@@ -1,6 +1,7 @@
 //! UDP for the daemons, over AF_XDP or over ordinary sockets, behind one trait. Each worker thread
 //! has an [`Io`] of its own, and owns the ports that it opens there.
 
+mod alarm;
 mod batch;
 mod clocks;
 mod horizon;

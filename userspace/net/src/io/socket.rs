@@ -12,6 +12,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use slab::Slab;
 use socket2::{Domain, Socket, Type};
 
+use super::alarm::Alarm;
 use super::clocks::Clocks;
 use super::horizon::Horizon;
 use super::mmsg::{MESSAGES, Messages};
@@ -57,6 +58,7 @@ pub struct SocketIo {
     backlog: bool,
     events: Vec<EpollEvent>,
     has_pwait2: bool,
+    alarm: Alarm,
     waker: Waker,
     messages: Box<Messages>,
     outgoing: Batch,
@@ -78,6 +80,7 @@ impl SocketIo {
             backlog: false,
             events: vec![EpollEvent::empty(); EVENTS],
             has_pwait2: true,
+            alarm: Alarm::default(),
             waker,
             messages: Messages::new(),
             outgoing: Batch::default(),
@@ -117,17 +120,8 @@ impl SocketIo {
             };
             deadline = Some(deadline.map_or(latest, |it| it.min(latest)));
         }
-        let ready = match self.sleep(deadline, before) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                self.sleep(Some(before), before)?
-            }
-            Ok(0) if deadline > Some(before) => {
-                let woke = deadline.map_or(before, |deadline| deadline.min(clock::now()));
-                return Ok(Horizon::new(woke));
-            }
-            other => other?,
-        };
-        let (mut horizon, mut clocks) = (Horizon::new(before), None);
+        let (ready, woke) = self.wait(deadline, before)?;
+        let (mut horizon, mut clocks) = (Horizon::new(woke), None);
         for event in 0..ready {
             match self.events[event].data() {
                 WAKER => self.waker.reset(),
@@ -160,6 +154,31 @@ impl SocketIo {
             horizon.stopped_at(horizon.time());
         }
         Ok(())
+    }
+
+    /// Waits for events or the deadline. Returns how many there are, and a time by which there
+    /// were no others.
+    fn wait(
+        &mut self,
+        deadline: Option<Instant>,
+        mut now: Instant,
+    ) -> io::Result<(usize, Instant)> {
+        loop {
+            let (before, alarm) = (now, deadline.map(|it| self.alarm.time_for(it)));
+            match self.sleep(alarm, before) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => now = clock::now(),
+                Ok(0) if deadline > Some(before) => {
+                    now = clock::now();
+                    if let Some(alarm) = alarm.filter(|it| (before..=now).contains(it)) {
+                        self.alarm.rang(now - alarm);
+                        if deadline == Some(alarm) {
+                            return Ok((0, alarm));
+                        }
+                    }
+                }
+                ready => return Ok((ready?, before)),
+            }
+        }
     }
 
     fn sleep(&mut self, deadline: Option<Instant>, now: Instant) -> io::Result<usize> {

@@ -138,6 +138,8 @@ pub(super) struct Load {
     /// What the game knows each player by.
     seats: Vec<Option<SocketAddr>>,
     updated: Vec<bool>,
+    /// How long the proxies may rightly hold an action, beyond the grace.
+    pub(super) hold: Duration,
 }
 
 /// A payload begins with the player's number and the time.
@@ -157,6 +159,7 @@ impl Load {
         Self {
             seats: vec![None; players.ports.len()],
             updated: vec![false; players.ports.len()],
+            hold: Duration::ZERO,
             games,
             players,
             entrance,
@@ -250,7 +253,7 @@ impl Load {
             }
         }
         tally.elapsed = clock::now() - start;
-        while tally.lost() > 0 && clock::now() < start + tally.elapsed + GRACE {
+        while tally.lost() > 0 && clock::now() < start + tally.elapsed + GRACE + self.hold {
             thread::sleep(READ_INTERVAL);
             self.collect(start, &mut tally)?;
         }

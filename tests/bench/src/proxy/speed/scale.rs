@@ -34,6 +34,8 @@ fn trial(players: u16, options: &Options) -> Result<Figures> {
     let mut load = bed.load(Xdp, &layout, players.into())?;
     let slab = || kilobytes(&fs::read_to_string("/proc/meminfo")?, "Slab:");
     let (before, chain) = (slab()?, Chain::start(Xdp, layout)?);
+    // With so many matches, watermarks are up to 40 ms apart.
+    load.hold = Duration::from_millis(200);
     load.join()?;
     let ticks = DATAGRAMS_PER_SECOND / 2.0 / f64::from(players);
     let tally = load.play(ticks, options.duration(Duration::from_secs(3)))?;

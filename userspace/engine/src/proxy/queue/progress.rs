@@ -35,7 +35,7 @@ impl Progress {
     pub(super) fn new(next: Seq) -> Self {
         let nowhere = Place::new(Moments::new(), None);
         Self {
-            frontier: nowhere.clone(),
+            frontier: nowhere,
             furthest: nowhere,
             next,
             missing: 0,
@@ -89,14 +89,14 @@ impl Progress {
                 .round()
                 .map_or(self.missing_before, |_| place.moment());
         }
-        self.furthest = place.clone();
+        self.furthest = *place;
     }
 
     /// Moves the frontier up if nothing is missing, or what is missing is overdue.
     pub(super) fn settle(&mut self, wait: Wait, now: Instant) {
         if self.missing == 0 || self.missing_before + wait.if_lost <= now {
             self.missing = 0;
-            self.frontier = self.furthest.clone();
+            self.frontier = self.furthest;
         }
     }
 
