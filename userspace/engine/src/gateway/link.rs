@@ -136,8 +136,12 @@ impl Link {
         Duration::from_secs_f64(self.load.weighted_rtt / self.load.elastic.max(1.0))
     }
 
-    /// The part of a claim that is left after `elapsed`.
+    /// The part of a claim that is left after `elapsed`. Nothing is while the capacity has to be
+    /// learned: the estimator needs all that it offers to be taken.
     pub(super) fn claim_kept(&self, elapsed: Duration) -> f64 {
+        if !self.estimator.is_fixed() {
+            return 0.0;
+        }
         let memory = (self.lag() * CLAIM_MEMORY).as_secs_f64();
         (-elapsed.as_secs_f64() / memory.max(1e-3)).exp()
     }
