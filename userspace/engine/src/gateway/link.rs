@@ -20,6 +20,8 @@ const ELASTIC_FLOOR: f64 = 0.25;
 
 /// The calendar has this much more room than is handed out, so that waits in it stay short.
 const BOOKING_MARGIN: f64 = 1.02;
+/// A capacity that is learned has more, so that the flows can follow a probe.
+const PROBING_MARGIN: f64 = 1.025;
 
 /// A flow that falls quiet keeps its window, and may be back at any moment, as BBR is after it has
 /// probed its round trip. Flows that have taken its share need their own round trip to give it
@@ -170,7 +172,12 @@ impl Link {
         let spare = (budget - game - video - unpaced).max(floor);
         self.default_pace = share(spare, &mut elastic);
         let taken = |claim: &Claim| claim.demand.min(claim.limit);
-        self.bookable = spare + budget * (BOOKING_MARGIN - 1.0);
+        let margin = if self.estimator.is_fixed() {
+            BOOKING_MARGIN
+        } else {
+            PROBING_MARGIN
+        };
+        self.bookable = spare + budget * (margin - 1.0);
         for claim in &elastic {
             limits[claim.index] = claim.limit / crossings[claim.index].cost;
         }
