@@ -163,7 +163,8 @@ impl Client {
     }
 
     /// Takes at most `events` before the game has read them. The rest wait at the relay, where
-    /// obsolete ones can be dropped. A slow server near its relay does well with 1.
+    /// obsolete ones can be dropped. A slow server near its relay does well with 1. Set it before
+    /// connecting, since room that has been offered cannot be taken back.
     pub fn set_window(&mut self, events: u16) {
         self.window = events.max(1);
     }

@@ -20,6 +20,8 @@ mod report;
 mod service;
 mod settings;
 mod stamp;
+#[cfg(test)]
+mod tests;
 mod time;
 mod vector;
 mod verify;

@@ -65,7 +65,8 @@ pub(super) struct Counts([u64; NAMES.len()]);
 
 impl Counts {
     pub(super) fn add(&mut self, count: Count, amount: usize) {
-        self.0[count as usize] += amount as u64;
+        let total = &mut self.0[count as usize];
+        *total = total.saturating_add(amount as u64);
     }
 
     pub(super) fn named(&self) -> BTreeMap<String, u64> {

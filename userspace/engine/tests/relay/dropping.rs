@@ -114,6 +114,11 @@ fn peers_stop_sending_obsolete_events_to_a_relay_that_lags_and_then_resume() {
     overload(&mut world, players, |_| Kind::Superseding);
     let withheld = count(&mut world, 0, "withheld");
     assert!(withheld > 30, "{withheld}");
+    let times = Vec::from_iter(world.guest(players[1]).events().map(|(at, _)| at));
+    assert!(
+        times.windows(2).all(|it| it[1] - it[0] < ms(100)),
+        "it was starved"
+    );
     assert_eq!(count(&mut world, 1, "received") - before, 300 - withheld);
     for number in 0..5 {
         publish(&mut world, players[0], Kind::Superseding, number);

@@ -1,6 +1,5 @@
 //! Another relay in a region.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::inbound::Inbound;
@@ -19,13 +18,14 @@ pub(super) enum Item {
     Mark(Mark),
 }
 
-/// A lagging relay is taken off the tree and fed by itself, a little behind, so that events have
-/// time to become obsolete.
+/// A lagging relay is taken off the tree and fed by itself, in batches, so that events have time to
+/// become obsolete. Each batch still has every entity's newest.
 pub(super) struct Feed {
     pub(super) until: Instant,
+    /// The time between batches.
     pub(super) hold: Duration,
-    /// Each with when it was published. They stay no longer than `hold`.
-    pub(super) items: VecDeque<(Instant, Item)>,
+    pub(super) fed: Instant,
+    pub(super) items: Vec<Item>,
 }
 
 pub(super) struct Member {

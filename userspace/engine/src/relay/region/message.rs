@@ -62,8 +62,8 @@ pub(super) enum Message {
     Nack(Term, Vec<(u64, bool)>),
     /// The events below this number cannot be sent again.
     Gone(u64),
-    /// Every subscriber of the sender is behind. Events may be kept this long, to see whether they
-    /// become obsolete.
+    /// Every subscriber of the sender is behind. Events may come in batches this far apart, without
+    /// the obsolete ones.
     Lagging(Duration),
     Feedback(Feedback),
 }

@@ -52,12 +52,17 @@ impl Group {
                 self.resend(relay, &missing, lags, exit);
             }
             (Message::Lagging(hold), _) if hold >= MIN_HOLD => {
-                let items = member.feed.take().map(|feed| feed.items);
-                self.route.take_if(|_| items.is_none());
+                self.route.take_if(|_| member.feed.is_none());
+                let (until, hold) = (now + LAG_LIFE, hold.min(MAX_HOLD));
+                let (fed, items) = member
+                    .feed
+                    .take()
+                    .map_or((now, Vec::new()), |it| (it.fed, it.items));
                 member.feed = Some(Feed {
-                    until: now + LAG_LIFE,
-                    hold: hold.min(MAX_HOLD),
-                    items: items.unwrap_or_default(),
+                    until,
+                    hold,
+                    fed,
+                    items,
                 });
             }
             (Message::Feedback(feedback), _) => exit.outputs.push(Output::Feedback(feedback)),

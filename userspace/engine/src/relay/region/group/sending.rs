@@ -42,7 +42,7 @@ impl Group {
     fn stream(&mut self, item: Item, message: &Message, exit: &mut Exit) {
         self.last_sent = exit.turn.now;
         for feed in self.members.values_mut().filter_map(|it| it.feed.as_mut()) {
-            feed.items.push_back((self.last_sent, item));
+            feed.items.push(item);
         }
         let route = self.route.get_or_insert_with(|| {
             let on_tree = self.members.iter().filter(|(_, it)| it.feed.is_none());
@@ -111,15 +111,19 @@ impl Group {
         Some(Instant::from_nanos(nanos.next_multiple_of(GRID_NANOS)))
     }
 
-    /// Sends lagging members what has waited long enough, and is not obsolete by now.
+    /// Sends lagging members their batches, without what is obsolete by now.
     pub(super) fn feed(&mut self, exit: &mut Exit) -> Option<Instant> {
         let (now, mut next) = (exit.turn.now, None);
         for (&relay, member) in &mut self.members {
             let Some(feed) = &mut member.feed else {
                 continue;
             };
-            let due = |since: Instant| (since + feed.hold).min(feed.until);
-            while let Some((_, item)) = feed.items.pop_front_if(|(since, _)| due(*since) <= now) {
+            let due = (feed.fed + feed.hold).min(feed.until);
+            if now < due {
+                next = sooner(next, Some(due));
+                continue;
+            }
+            for item in feed.items.drain(..) {
                 let message = match item {
                     Item::Event(sequence) => self.log.recall(sequence, Some(&self.order)),
                     Item::Mark(mark) => Some(Message::Mark(mark)),
@@ -132,10 +136,8 @@ impl Group {
                 }
             }
             if now < feed.until {
-                next = sooner(
-                    next,
-                    Some(feed.items.front().map_or(feed.until, |it| due(it.0))),
-                );
+                feed.fed = now;
+                next = sooner(next, Some((now + feed.hold).min(feed.until)));
             } else {
                 (member.feed, self.route) = (None, None);
             }
