@@ -56,7 +56,7 @@ fn traffic(
 /// Runs until no relay's paths have changed for a while, and tells when the last did.
 fn settle(world: &mut World, relays: &[usize]) -> Duration {
     let (start, mut changed, mut before) = (world.now(), world.now(), Vec::new());
-    while world.now() - changed < STILL && world.now() - start < SECOND * 120 {
+    while world.now() - changed < STILL && world.now() - start < SECOND * 40 {
         world.run(SECOND / 4);
         let changes = Vec::from_iter(
             relays
@@ -111,7 +111,7 @@ pub(super) fn run(options: &Options) -> Result<bool> {
         "  the mesh's clock differs by {:.2} ms between relays at most",
         clocks.most - clocks.least
     );
-    let mut all_met = AtMost(60.0).judge("seconds until the trees settle", settled.as_secs_f64())
+    let mut all_met = AtMost(30.0).judge("seconds until the trees settle", settled.as_secs_f64())
         & AtLeast(relays as f64).judge(
             "relays that each reaches",
             Spread::from_iter(reports.iter().map(|it| it.relays as f64)).least,

@@ -8,7 +8,7 @@ use super::atlas::{Atlas, MAX_RELAYS};
 use super::choice::{Candidate, choose};
 use super::clock::Clock;
 use super::lines::{LineId, Lines};
-use super::probe::{Gauge, Probe};
+use super::probe::{FIRST_SAMPLES, Gauge, Probe};
 use super::{PROBE, RelayId};
 use crate::Instant;
 use crate::relay::LinkReport;
@@ -24,9 +24,6 @@ const MESH_SILENCE: Duration = Duration::from_secs(1);
 /// The other links are only kept in view. The tunnel would send this often anyway.
 const SPARE_PROBES: Duration = Duration::from_millis(950);
 const SPARE_SILENCE: Duration = Duration::from_secs(4);
-
-/// A new link is probed at the faster rate until it has this many samples.
-const FIRST_SAMPLES: usize = 4;
 
 /// The relay with the lower id calls. The other tries after this time, in case only it can.
 const CALL_BACK: Duration = Duration::from_secs(3);

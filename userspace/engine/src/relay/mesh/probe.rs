@@ -15,6 +15,9 @@ use crate::relay::wire::{Parsed, Put, Take, flags};
 /// clocks drift by 0.2 ms at most.
 const CLOCK_SAMPLES: usize = 32;
 
+/// A link is new until it has this many samples.
+pub(super) const FIRST_SAMPLES: usize = 4;
+
 /// Loss is averaged over about this many probes.
 const LOSS_MEMORY: f64 = 128.0;
 
@@ -88,6 +91,7 @@ pub(super) struct Gauge {
     spans: VecDeque<(i64, i64)>,
     round_trip: Delay,
     loss: f64,
+    cost: Duration,
     newest: Option<u32>,
     echo: (MeshTime, MeshTime),
 }
@@ -117,6 +121,11 @@ impl Gauge {
             self.spans.truncate(CLOCK_SAMPLES - 1);
             self.spans.push_front((outward, back));
         }
+        let cost = self.delay() + LOSS_COST.mul_f64((self.loss - CHANCE_LOSS).max(0.0)) + HOP_COST;
+        // Among thousands of links, noise alone would keep some choice changing for ever.
+        if self.samples() <= FIRST_SAMPLES || cost.abs_diff(self.cost) > self.cost / 8 {
+            self.cost = cost;
+        }
     }
 
     pub(super) fn echo(&self) -> (MeshTime, MeshTime) {
@@ -137,7 +146,7 @@ impl Gauge {
 
     /// What trees and the choice of links go by.
     pub(super) fn cost(&self) -> Duration {
-        self.delay() + LOSS_COST.mul_f64((self.loss - CHANCE_LOSS).max(0.0)) + HOP_COST
+        self.cost
     }
 
     /// How far the other relay's own clock is ahead of ours, if the path is as long both ways.
