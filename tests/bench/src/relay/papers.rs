@@ -19,8 +19,8 @@ use crate::target::Bound::{AtLeast, AtMost};
 const LENGTH: Duration = Duration::from_secs(30);
 
 /// The consumer's work for an event in ILA's experiment, which the thesis leaves out, as a part of
-/// the time between events from seven senders. It is set so that with nothing dropped, about the
-/// published half are in time.
+/// the time between events from seven senders. With nothing dropped, from a fifth to a half of the
+/// events are then in time, by the seed; the thesis has a half.
 const ILA_LOAD: f64 = 0.975;
 
 fn ms(millis: u64) -> Duration {
