@@ -15,10 +15,11 @@ use crate::relay::service::Turn;
 /// What an acknowledgement may take, beyond the round trip.
 const PATIENCE: Duration = Duration::from_millis(40);
 
-/// Bytes sent over a link in one go, and the pause after them: a whole atlas must not overflow
-/// the neighbour's socket.
+/// Bytes sent over a link in one go, so that a whole atlas does not overflow the neighbour's socket.
 const BURST: usize = 32 << 10;
-const PAUSE: Duration = Duration::from_millis(5);
+
+/// The pause after any sending. When many relays speak at once, their pages then share frames.
+const PAUSE: Duration = Duration::from_millis(10);
 
 /// The pages owed to one neighbour. There cannot be more than the atlas has.
 #[derive(Default)]
@@ -93,7 +94,9 @@ impl Flood {
         let mut message = Vec::new();
         for (&relay, debt) in &mut self.debts {
             let mut sent = 0;
-            while let Some((_, id)) = debt.next().filter(|(due, _)| *due <= now) {
+            while sent < BURST
+                && let Some((_, id)) = debt.next().filter(|(due, _)| *due <= now)
+            {
                 let page = atlas.page(id);
                 debt.set(id, page.map(|_| now + debt.round_trip + PATIENCE));
                 if let Some(page) = page {
@@ -104,9 +107,9 @@ impl Flood {
                     neighbours.send(relay, &message, turn);
                     sent += message.len();
                 }
-                if sent >= BURST {
-                    debt.paused_until = now + PAUSE;
-                }
+            }
+            if sent > 0 {
+                debt.paused_until = now + PAUSE;
             }
             self.due = sooner(self.due, debt.next().map(|(due, _)| due));
         }
