@@ -49,7 +49,9 @@ fn an_interrupted_or_killed_lab_leaves_no_process_and_no_file() -> Result<()> {
                 |process: std::path::PathBuf| fs::read_to_string(process.join("cmdline")).ok();
             Ok(processes.filter(is_ours).filter_map(line).collect())
         };
-        let mut lab = fairlag("lab home --seconds 1");
+        // A shell's background job ignores SIGINT, and its children inherit that.
+        let mut lab = command("env --default-signal=INT");
+        lab.arg(binary()).args(["lab", "home", "--seconds", "1"]);
         let mut lab = lab.current_dir(&folder).stderr(Stdio::null()).spawn()?;
         wait_until("the lab's gateway runs", PATIENCE, || {
             Ok(family()?.iter().any(|line| line.contains("gateway")))
