@@ -42,7 +42,7 @@ pub fn address(ip: IpAddr) -> Address {
 }
 
 /// The IPv4 or IPv6 address that `address` stands for.
-pub fn ip_addr(address: Address) -> IpAddr {
+pub(crate) fn ip_addr(address: Address) -> IpAddr {
     let octets: [u8; 16] = zerocopy::transmute!(address);
     Ipv6Addr::from(octets).to_canonical()
 }
@@ -50,7 +50,7 @@ pub fn ip_addr(address: Address) -> IpAddr {
 /// Which part of a datagram a packet carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
-pub enum Piece {
+pub(crate) enum Piece {
     /// All of it.
     Whole,
     /// The first fragment, with the transport header.
@@ -79,9 +79,9 @@ pub struct Ip {
     /// Whether this is IPv6.
     pub v6: bool,
     /// Whether a routing header hides the destination that checksums cover.
-    pub source_routed: bool,
+    pub(crate) source_routed: bool,
     /// Whether this is a fragment.
-    pub piece: Piece,
+    pub(crate) piece: Piece,
 }
 
 /// The offset of the IP header in an Ethernet frame with up to two VLAN tags.

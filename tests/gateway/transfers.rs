@@ -47,6 +47,11 @@ fn windows_keep_the_rules_in_the_fast_lane() -> Result<()> {
         // The lane is for flows with a large share, whose packets come close together.
         rig.home.down.set_rate(Mbit(300.0))?;
         rig.server.set_path(Path::rtt_ms(1))?;
+        // A NIC keeps a flow on one CPU. A veth lets two acknowledgements race, and each then
+        // rounds its edge up without knowing of the other.
+        let mut steer = command("sh -c");
+        steer.arg("echo 1 >/sys/class/net/lan/queues/rx-0/rps_cpus");
+        rig.home.router.spawn(steer)?.finish(PATIENCE)?;
         let line = format!("gateway --lan lan --hook {hook} --down 250mbit --up 250mbit");
         let _gateway = start(&rig.home.router, &line)?;
         let pair = rig.pair()?;

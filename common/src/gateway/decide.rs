@@ -240,7 +240,10 @@ impl Flow {
         let Work { now, invited, .. } = *work;
         if work.can_hold {
             let wanted = if work.waits { work.leaves } else { now };
+            let wanted = (data.pacer).before_probe(now, wanted, work.terms.path.unloaded_us);
             work.verdict.hold(data.pacer.release_time(now, wanted));
+            next_step();
+            data.pacer.note_hold(now);
         }
         // Crowded flows send once in each period of the same length, so those that start together
         // would stay together, and shut all others out in turns. Noise in the price parts them.

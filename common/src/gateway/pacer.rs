@@ -36,6 +36,10 @@ const MAX_HOLD: u64 = SECOND;
 /// A wait beyond this is an overload, which a larger window would only deepen.
 const MAX_USUAL_WAIT: u64 = 15 * MILLISECOND;
 
+/// A hold is cut short by this much at most, to spare its sender a probe. In an overload the queue
+/// matters more: with no bound, a hundred new flows keep it for seconds.
+const MAX_CUT: u64 = 40 * MILLISECOND;
+
 /// Receivers answer every other packet, until they show otherwise.
 const USUAL_PER_FEEDBACK: u32 = 3000;
 
@@ -66,7 +70,8 @@ pub(super) struct Pacer {
     urgency: u32,
     /// A total for the daemon; it wraps.
     pub(super) throttled: u32,
-    unused: u32,
+    /// The mean hold, smoothed as a sender smooths its round trip (RFC 6298).
+    held_us: u32,
     /// The usual wait for the link's calendar, which lengthens the flow's round trip.
     pub(super) wait_us: u32,
     /// Bytes policed since the last feedback packet, and between two of them on average.
@@ -123,6 +128,22 @@ impl Pacer {
         } else {
             0
         }
+    }
+
+    /// Brings `wanted` forward if the sender would by then have sent a segment again, as a probe.
+    /// It does after twice its mean round trip, holds included (RFC 8985), so holds must grow by
+    /// steps. A quarter of the `unloaded_us` round trip is left for a queue.
+    #[inline(always)]
+    pub(super) fn before_probe(&self, now: u64, wanted: u64, unloaded_us: u32) -> u64 {
+        let longest = u64::from(unloaded_us / 4 * 3 + 2 * self.held_us) * 1000;
+        wanted.min((now + longest).max(wanted.saturating_sub(MAX_CUT)))
+    }
+
+    /// Notes how long the acknowledgement that came at `now` is held, if at all.
+    #[inline(always)]
+    pub(super) fn note_hold(&mut self, now: u64) {
+        let held_us = (self.release_ns.saturating_sub(now) >> 10) as u32;
+        self.held_us = self.held_us - self.held_us / 8 + held_us / 8;
     }
 
     /// Notes when an acknowledgement `leaves`. The wait for the flow's own pace does not count.
@@ -206,5 +227,40 @@ impl Pacer {
         } else {
             Policed::Pass
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use zerocopy::FromZeros;
+
+    use super::*;
+
+    /// The holds, in ms, of a flow at 20 ms whose acknowledgements should each wait `wanted_ms`.
+    fn holds(wanted_ms: u64) -> [u64; 12] {
+        let mut pacer = Pacer::new_zeroed();
+        core::array::from_fn(|turn| {
+            let now = (1 + turn as u64) * SECOND;
+            let wanted = pacer.before_probe(now, now + wanted_ms * MILLISECOND, 20_000);
+            let release = pacer.release_time(now, wanted);
+            pacer.note_hold(now);
+            (release - now) / MILLISECOND
+        })
+    }
+
+    #[test]
+    fn holds_grow_no_faster_than_the_senders_probe_timeout() {
+        let mut mean_rtt = 20.0;
+        for hold in holds(50) {
+            let rtt = 20.0 + hold as f64;
+            assert!(rtt < 2.0 * mean_rtt, "{rtt} ms against {mean_rtt}");
+            mean_rtt += (rtt - mean_rtt) / 8.0;
+        }
+        assert_eq!(holds(50)[11], 50);
+    }
+
+    #[test]
+    fn an_overload_is_held_back_at_once() {
+        assert_eq!(holds(200)[0], 160);
     }
 }

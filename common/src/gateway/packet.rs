@@ -257,7 +257,7 @@ impl Packet {
     }
 
     /// Whether it is the first segment of a TCP connection.
-    pub fn opens(&self) -> bool {
+    pub(super) fn opens(&self) -> bool {
         self.tcp.flags & (SYN | ACK) == SYN
     }
 

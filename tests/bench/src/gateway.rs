@@ -66,7 +66,8 @@ pub(crate) struct Options {
     /// The rate of CAKE and fq_codel, as a percentage of the link's at the start
     #[arg(long, default_value_t = 95.0, value_name = "PERCENT")]
     cake: f64,
-    /// Print capacity, rates and the game's delay for every 100 ms, and each flow's goodput
+    /// Print capacity, rates and the game's delay for every 100 ms, each flow's goodput, and why TCP
+    /// sent segments again
     #[arg(long)]
     series: bool,
     /// Print `fairlag status --json` and `flows --json` this often, such as 500ms

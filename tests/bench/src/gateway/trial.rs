@@ -25,6 +25,14 @@ const LEAD_IN_BYTES: u64 = 4000;
 /// More than any run can download.
 const ENDLESS: u64 = 50_000_000_000;
 
+/// The kernel's counts of probes, timeouts, repairs of a loss, and copies that were not needed.
+const REPAIRS: [&str; 4] = [
+    "TcpExtTCPLossProbes",
+    "TcpExtTCPTimeouts",
+    "TcpExtTCPFastRetrans",
+    "TcpExtTCPDSACKRecv",
+];
+
 /// What happened, in seconds from the launch of the load.
 pub(super) struct Trace {
     /// When each game datagram was sent, and its queueing delay in ms unless it was lost.
@@ -34,6 +42,8 @@ pub(super) struct Trace {
     /// For each loaded direction, each flow's name and its goodput during the measurement.
     pub(super) goodputs: Vec<Vec<(String, Mbit)>>,
     pub(super) retransmits: u64,
+    /// Why TCP sent segments again: the total of each of `REPAIRS`.
+    repairs: Vec<u64>,
     inspections: Vec<String>,
 }
 
@@ -124,7 +134,10 @@ pub(super) fn run(
         }
     }
     let goodputs = goodputs(before.unwrap_or_default(), traffic.payloads(scenario)?);
-    let retransmits = traffic.retransmits()?;
+    let retransmits = traffic.total("TcpRetransSegs")?;
+    let repairs = REPAIRS.iter().filter(|_| options.series);
+    let repairs = repairs.map(|name| traffic.total(name));
+    let repairs = repairs.collect::<Result<_>>()?;
     traffic
         .transfers
         .iter_mut()
@@ -139,6 +152,7 @@ pub(super) fn run(
         steps,
         goodputs,
         retransmits,
+        repairs,
         inspections,
     })
 }
@@ -269,9 +283,9 @@ impl Traffic {
         scenario.directions().iter().map(read).collect()
     }
 
-    fn retransmits(&self) -> Result<u64> {
+    fn total(&self, name: &str) -> Result<u64> {
         let hosts = self.servers.iter().chain([&self.laptop]);
-        hosts.map(|host| counter(host, "TcpRetransSegs")).sum()
+        hosts.map(|host| counter(host, name)).sum()
     }
 }
 
@@ -330,6 +344,9 @@ impl Trace {
             }
             for (flow, goodput) in self.goodputs.iter().flatten() {
                 println!("goodput {name} {:6.2} {flow}", goodput.0);
+            }
+            for (counter, total) in REPAIRS.iter().zip(&self.repairs) {
+                println!("repairs {name} {total:6} {counter}");
             }
         }
         self.inspections.iter().for_each(|line| println!("{line}"));
