@@ -65,7 +65,7 @@ impl<G: Guest> World<G> {
     }
 
     /// What a right clock shows.
-    pub fn true_time(&self) -> MeshTime {
+    fn true_time(&self) -> MeshTime {
         EPOCH + (self.now() - Instant::ZERO)
     }
 

@@ -1,12 +1,12 @@
 //! A game's end of a session with a relay. It opens no socket and reads no clock: hand it each
 //! datagram from the relay, send what it gives you, and call it again when it asks.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::access::{
-    ACK_DELAY, Admission, Cookie, Down, Frame, Inbox, Join, Outbox, Records, Reply, Request, Up,
-    player_id, server_proof,
+    ACK_DELAY, Admission, Cookie, Down, Frame, Inbox, Join, MAX_REQUESTS, Outbox, Records, Reply,
+    Request, Up, player_id, server_proof,
 };
 use super::time::Dial;
 use super::{Entity, GameEvent, Kind, MAX_PAYLOAD, MeshTime, PlayerId, Refusal, Region, Stamped};
@@ -23,8 +23,7 @@ const HEARTBEAT: Duration = Duration::from_millis(500);
 /// Silence, beyond the round trip, after which the relay has restarted or our address has changed.
 const SILENCE: Duration = Duration::from_millis(1200);
 
-/// Requests on their way at once, and those that may wait behind them.
-const MAX_IN_FLIGHT: usize = 1024;
+/// Requests that may wait behind those that are on their way.
 const MAX_WAITING: usize = 16_384;
 
 /// Enough for 5,000 events a second at a round trip of 200 ms.
@@ -49,7 +48,7 @@ pub enum Notice {
     WrongKey,
     /// Every event of the region from that time on will come.
     Subscribed(Region, MeshTime),
-    /// The request of that number was refused.
+    /// The request of that number was refused. A subscription keeps its number when it is renewed.
     Refused(u64, Refusal),
     /// An event of a subscribed region; the client's own come back too.
     Event {
@@ -89,7 +88,9 @@ struct Session {
     outbox: Outbox<Vec<u8>>,
     /// What has been passed on out of order leaves an empty place.
     inbox: Inbox<Option<Notice>>,
-    /// The game's number for this session's first request, were it to count back to it.
+    /// Its first requests: the subscriptions that it renews, each with the game's number for it.
+    renewals: Vec<(Region, u64)>,
+    /// The game's number for the request behind those.
     first_request: u64,
     round_trip: Duration,
     /// The relay's newest clock reading, and when it came.
@@ -102,6 +103,23 @@ struct Session {
     offered: u64,
 }
 
+impl Session {
+    fn next_renewal(&self) -> Option<Vec<u8>> {
+        let (region, _) = self
+            .renewals
+            .get(usize::try_from(self.outbox.next()).ok()?)?;
+        Some(Request::Subscribe(*region).to_bytes())
+    }
+
+    /// The game's number for this session's request of that `number`.
+    fn game_number(&self, number: u64) -> u64 {
+        match number.checked_sub(self.renewals.len() as u64) {
+            Some(behind) => self.first_request.wrapping_add(behind),
+            None => self.renewals[number as usize].1,
+        }
+    }
+}
+
 /// A player's or a server's connection to the mesh. It reconnects by itself.
 pub struct Client {
     secret: [u8; 16],
@@ -109,7 +127,8 @@ pub struct Client {
     server_key: Option<Key>,
     greeting: Option<Greeting>,
     session: Option<Session>,
-    regions: BTreeSet<Region>,
+    /// The subscriptions, and the number of each one's request.
+    regions: BTreeMap<Region, u64>,
     requests: u64,
     waiting: VecDeque<Vec<u8>>,
     notices: VecDeque<Notice>,
@@ -131,7 +150,7 @@ impl Client {
             server_key: None,
             greeting: None,
             session: None,
-            regions: BTreeSet::new(),
+            regions: BTreeMap::new(),
             requests: 0,
             waiting: VecDeque::new(),
             notices: VecDeque::new(),
@@ -178,7 +197,7 @@ impl Client {
     /// this request.
     pub fn subscribe(&mut self, region: Region) -> Result<u64, ClientError> {
         let number = self.request(Request::Subscribe(region))?;
-        self.regions.insert(region);
+        self.regions.insert(region, number);
         Ok(number)
     }
 
@@ -266,15 +285,13 @@ impl Client {
     fn begin_session(&mut self) -> &mut Session {
         let old = self.session.take();
         let in_doubt = old.as_ref().map_or(0, |old| old.outbox.len());
-        if old.is_some() {
-            for region in &self.regions {
-                let request = Request::Subscribe(*region);
-                self.waiting.push_front(request.to_bytes());
-            }
-        }
+        let renewals = self.regions.iter().filter(|_| old.is_some());
         self.notices.push_back(Notice::Connected { in_doubt });
         self.clock.clear();
         self.session.insert(Session {
+            renewals: renewals
+                .map(|(region, number)| (*region, *number))
+                .collect(),
             first_request: self.requests.wrapping_sub(self.waiting.len() as u64),
             ..Session::default()
         })
@@ -323,9 +340,7 @@ impl Client {
             // A message of a later version is acknowledged, and passed over.
             let mut notice = Reply::parse(message).ok().map(|reply| match reply {
                 Reply::Subscribed(region, time) => Notice::Subscribed(region, time),
-                Reply::Refused(number, why) => {
-                    Notice::Refused(session.first_request.wrapping_add(number), why)
-                }
+                Reply::Refused(number, why) => Notice::Refused(session.game_number(number), why),
                 Reply::Event {
                     event,
                     late,
@@ -347,8 +362,9 @@ impl Client {
                 session.frame_due = arrived;
             }
         }
-        for report in reports {
-            // Without it the relay goes by its estimate.
+        // Without a report the relay goes by its estimate, so none makes the game's requests wait.
+        let room = MAX_REQUESTS.saturating_sub(session.outbox.len() + self.waiting.len());
+        for report in reports.into_iter().take(room) {
             let _ = self.request(report);
         }
     }
@@ -402,8 +418,8 @@ impl Client {
         while session
             .unanswered_since
             .is_none_or(|since| now - since < SILENCE + session.round_trip)
-            && session.outbox.len() < MAX_IN_FLIGHT
-            && let Some(request) = self.waiting.pop_front()
+            && session.outbox.len() < MAX_REQUESTS
+            && let Some(request) = session.next_renewal().or_else(|| self.waiting.pop_front())
         {
             session.outbox.push(request, now);
         }

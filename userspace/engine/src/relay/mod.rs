@@ -9,6 +9,7 @@
 mod access;
 mod agenda;
 mod client;
+mod core;
 mod delay;
 mod edge;
 mod event;

@@ -4,15 +4,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use super::access::is_access;
+use super::core::Core;
 use super::edge::Edge;
 use super::fila::Fila;
 use super::mesh::Mesh;
-use super::reckoning::{Holds, Reckoner};
-use super::region::{Carried, Output, Regions};
+use super::region::Output;
 use super::report::{Counts, millis};
-use super::stamp::{Draft, Signer, Stamp, seal};
 use super::time::Dial;
-use super::{ClientReport, GameEvent, Kind, MeshTime, PlayerId, RelayReport, RelaySettings};
+use super::{ClientReport, MeshTime, RelayReport, RelaySettings};
 use crate::{Datagram, Host, Instant, Key, Path, Port, Seed, Service};
 
 /// How often sessions, regions and last hops are looked over, while there are any.
@@ -55,74 +54,6 @@ pub(super) struct Turn<'a> {
 impl Turn<'_> {
     pub(super) fn time(&self) -> MeshTime {
         self.dial.time(self.now)
-    }
-}
-
-/// All of a relay that its clients' requests act on.
-pub(super) struct Core {
-    pub(super) mesh: Mesh,
-    pub(super) regions: Regions,
-    reckoner: Reckoner,
-    signer: Option<Signer>,
-    /// The events of this turn, which will share signatures, and what goes with each.
-    drafts: (Vec<Draft>, Vec<(MeshTime, Option<Holds>)>),
-    longest_last_hop: Duration,
-}
-
-impl Core {
-    pub(super) fn hear_last_hop(&mut self, last_hop: Duration) {
-        self.longest_last_hop = self.longest_last_hop.max(last_hop);
-    }
-
-    /// No event that arrives from `arrived` on needs an earlier stamp than this.
-    fn watermark(&self, arrived: Instant, turn: &Turn) -> MeshTime {
-        turn.dial.time(arrived) - self.longest_last_hop.min(turn.settings.max_backdate)
-    }
-
-    /// Stamps an event at `made`, or as soon after as its region allows, and returns that time.
-    pub(super) fn stamp(
-        &mut self,
-        event: &GameEvent,
-        (sender, from_server): (PlayerId, bool),
-        made: MeshTime,
-        arrived: Instant,
-        turn: &mut Turn,
-    ) -> MeshTime {
-        let watermark = self.watermark(arrived, turn);
-        let Some((place, watermark)) =
-            self.regions
-                .number(event.region, self.mesh.id(), made, watermark)
-        else {
-            return made;
-        };
-        let vector = event.vector.filter(|_| event.kind == Kind::Superseding);
-        let holds = vector.and_then(|vector| {
-            let (subject, rule) = ((event.region, event.entity), turn.settings.vectors);
-            self.reckoner
-                .plan(subject, place.time, vector, rule, turn.counts)
-        });
-        self.drafts.0.push(Draft::new(
-            Stamp {
-                place,
-                sender,
-                from_server,
-            },
-            event,
-        ));
-        self.drafts.1.push((watermark, holds));
-        place.time
-    }
-
-    fn publish(&mut self, turn: &mut Turn) {
-        let events = seal(std::mem::take(&mut self.drafts.0), self.signer.as_ref());
-        for (event, (watermark, holds)) in events.zip(self.drafts.1.drain(..)) {
-            let carried = Carried {
-                event,
-                watermark,
-                holds,
-            };
-            self.regions.publish(carried, &mut self.mesh, turn);
-        }
     }
 }
 
@@ -170,7 +101,7 @@ impl Parts {
             self.edge
                 .poll(self.fila.last_hop(core.longest_last_hop), core, turn),
             core.regions.next_due(),
-            (!core.drafts.0.is_empty()).then_some(now),
+            core.has_drafts().then_some(now),
             (!self.edge.is_idle() || !self.fila.slowest_here().is_zero()).then_some(self.tidy_due),
         ];
         times
@@ -206,6 +137,7 @@ impl Parts {
         self.poll(turn);
         self.core.publish(turn);
         self.core.regions.withdraw(&mut self.core.mesh, turn);
+        self.hand_over(turn);
         self.edge.drain(&self.core, turn);
         self.core.mesh.withdraw(turn);
     }
@@ -219,11 +151,6 @@ pub struct Relay {
     parts: Parts,
 }
 
-fn signer(settings: &RelaySettings) -> Option<Signer> {
-    let keys = settings.signing_keys.as_ref();
-    keys.map(|keys| Signer::new(keys.preferred()))
-}
-
 impl Relay {
     /// A relay that starts at `now`, when the machine's own clock shows `wall`.
     pub fn new(
@@ -234,14 +161,7 @@ impl Relay {
         now: Instant,
     ) -> Self {
         let mesh = Mesh::new(ports, settings.keys.clone(), seed, wall, now);
-        let core = Core {
-            reckoner: Reckoner::new(mesh.id().0),
-            mesh,
-            regions: Regions::default(),
-            signer: signer(&settings),
-            drafts: Default::default(),
-            longest_last_hop: Duration::ZERO,
-        };
+        let core = Core::new(mesh, &settings);
         Self {
             settings,
             counts: Counts::default(),
@@ -256,10 +176,11 @@ impl Relay {
         }
     }
 
-    /// Takes new settings. Sessions and links go on. A call of `poll` must follow.
+    /// Takes new settings. Links go on, and so do sessions, but for a server's whose key is gone.
+    /// A call of `poll` must follow.
     pub fn reconfigure(&mut self, settings: RelaySettings, now: Instant) {
-        self.parts.core.mesh.set_keys(settings.keys.clone(), now);
-        self.parts.core.signer = signer(&settings);
+        self.parts.core.reconfigure(&settings, now);
+        self.parts.edge.rekeyed = true;
         self.settings = settings;
     }
 

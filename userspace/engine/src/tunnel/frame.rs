@@ -12,7 +12,7 @@ const DATA: u8 = 0;
 
 /// The UDP payload that fits the smallest IPv6 path, of 1,280 bytes. No frame is larger, so the
 /// tunnel depends on neither path MTU discovery nor IP fragments.
-pub(super) const MAX_FRAME: usize = 1232;
+pub(crate) const MAX_FRAME: usize = 1232;
 
 /// Bytes before a data frame's records.
 pub(super) const DATA_HEADER: usize = 4 + size_of::<DataHeader>();

@@ -268,11 +268,11 @@ impl Link {
 }
 
 /// The clock as frames carry it: in microseconds, wrapping.
-pub(super) fn clock(now: Instant) -> u32 {
+pub(crate) fn clock(now: Instant) -> u32 {
     (now.as_nanos() / 1000) as u32
 }
 
 /// The time since an earlier `reading` of [`clock`].
-pub(super) fn since(reading: u32, now: Instant) -> Duration {
+pub(crate) fn since(reading: u32, now: Instant) -> Duration {
     Duration::from_micros(clock(now).wrapping_sub(reading).into())
 }

@@ -15,6 +15,7 @@ mod round_trip;
 mod tagger;
 
 pub(crate) use dialer::{Dialer, Heard};
+pub(crate) use frame::MAX_FRAME;
 pub use key::{Key, KeyFileError, Keyring, Seed};
-pub(crate) use link::Link;
+pub(crate) use link::{Link, clock, since};
 pub(crate) use listener::{LinkId, Listener};

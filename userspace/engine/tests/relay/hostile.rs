@@ -201,6 +201,65 @@ fn player_over_the_rate_is_slowed_and_loses_nothing() {
 }
 
 #[test]
+fn fast_sender_keeps_its_rate_after_a_lost_frame() {
+    let (mut world, [receiver, _]) = lone(&settings());
+    let sender = join(&mut world, 0, Wire::ms(50), false, ARENA);
+    world.run(ms(1000));
+    for tick in 0..200 {
+        tap(&mut world, sender, tick != 10);
+        (0..18).for_each(|it| publish(&mut world, sender, Kind::Plain, tick * 18 + it));
+        world.run(ms(10));
+    }
+    world.run(ms(100));
+    assert_eq!(numbers(&mut world, receiver).len(), 200 * 18);
+}
+
+#[test]
+fn reports_of_other_players_vectors_do_not_use_up_a_players_rate() {
+    let mut settings = settings();
+    (settings.vectors, settings.max_rate) = (Vectors::Broadcast(1.0), 100);
+    let (mut world, [player, _]) = lone(&settings);
+    let server = join(&mut world, 0, Wire::ms(1), true, ARENA);
+    world.run(ms(500));
+    for _ in 0..1000 {
+        let (now, server) = (world.now(), world.guest(server));
+        let event = GameEvent {
+            kind: Kind::Superseding,
+            region: ARENA,
+            entity: server.client.entity(0),
+            vector: Some(Vector {
+                time: server.client.time(now + server.skew).unwrap(),
+                position: [0.0; 3],
+                velocity: [1.0; 3],
+            }),
+            payload: &[],
+        };
+        server.client.publish(&event).unwrap();
+        world.run(ms(2));
+    }
+    publish(&mut world, player, Kind::Plain, 7);
+    world.run(ms(20));
+    assert_eq!(numbers(&mut world, server), [7]);
+}
+
+#[test]
+fn server_whose_key_is_removed_loses_its_session() {
+    let (mut world, _) = lone(&settings());
+    let server = join(&mut world, 0, Wire::ms(1), true, ARENA);
+    for (keys, clients) in [(server_keys(), 3), (keys(), 2)] {
+        world.run(ms(500));
+        let (mut settings, now) = (settings(), world.now());
+        settings.server_keys = Some(keys);
+        world.relay(0).reconfigure(settings, now);
+        world.run(ms(300));
+        assert_eq!(world.report(0).clients, clients);
+    }
+    world.run(ms(3000));
+    let notices = &world.guest(server).notices;
+    assert_eq!(notices.last().unwrap().1, Notice::WrongKey);
+}
+
+#[test]
 fn full_relay_refuses_players_but_not_servers_and_a_wrong_server_key_is_told() {
     let mut settings = settings();
     settings.limits.max_players = 2;

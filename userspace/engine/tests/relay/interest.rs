@@ -152,3 +152,67 @@ fn idle_region_costs_no_traffic_and_a_vanished_player_is_forgotten() {
     let report = world.report(0);
     assert_eq!((report.clients, report.regions), (0, 0));
 }
+
+#[test]
+fn takeover_during_a_partition_leaves_one_server_once_it_heals() {
+    let mut world = mesh(6, 2, &settings(), |_, _| Wire::ms(20));
+    let [old, new] = [0, 1].map(|relay| join(&mut world, relay, Wire::ms(1), true, ARENA));
+    world.guest(old).client.take_over(ARENA).unwrap();
+    let [player] = seat(&mut world, [(0, Wire::ms(1))]);
+    world.network.set_wire(0, 1, Wire::CUT);
+    world.guest(new).client.take_over(ARENA).unwrap();
+    world.run(ms(100));
+    publish(&mut world, player, Kind::Action, 1);
+    world.run(ms(4000));
+    world.network.set_wire(0, 1, Wire::ms(20));
+    world.run(ms(3000));
+    publish(&mut world, player, Kind::Action, 2);
+    world.run(ms(500));
+    assert_eq!(numbers(&mut world, old), [1]);
+    assert!(numbers(&mut world, new).contains(&2));
+}
+
+#[test]
+fn relays_with_long_adverts_that_join_a_region_together_miss_no_event() {
+    let mut world = mesh(7, 2, &settings(), |_, _| Wire::ms(5));
+    let servers = [0, 1].map(|relay| join(&mut world, relay, Wire::ms(1), true, ARENA));
+    // These share a page of the advert with `NEXT`.
+    for (relay, server) in (0..).zip(servers) {
+        for region in (1..1000).map(|it| 2 + 8 * (2 * it + relay)) {
+            world
+                .guest(server)
+                .client
+                .subscribe(Region(region))
+                .unwrap();
+        }
+    }
+    world.run(ms(4000));
+    for (relay, server) in (0..).zip(servers) {
+        let region = Region(2 + 8 * (5000 + relay));
+        world.guest(server).client.subscribe(region).unwrap();
+    }
+    world.run(ms(5));
+    for (number, server) in (0..).zip(servers) {
+        world.guest(server).client.subscribe(NEXT).unwrap();
+        publish_in(&mut world, server, NEXT, Kind::Plain, number);
+    }
+    world.run(ms(1000));
+    // Whoever was subscribed first is owed the other's event.
+    let heard = servers.map(|server| numbers(&mut world, server).len());
+    assert!(heard.contains(&2), "{heard:?}");
+}
+
+#[test]
+fn refusal_of_a_renewed_subscription_names_its_first_request() {
+    let mut world = mesh(8, 1, &settings(), |_, _| Wire::CUT);
+    let [player] = seat(&mut world, [(0, Wire::ms(1))]);
+    let request = world.guest(player).client.subscribe(NEXT).unwrap();
+    (0..5).for_each(|number| publish(&mut world, player, Kind::Plain, number));
+    world.run(ms(100));
+    let mut settings = settings();
+    settings.max_subscriptions = 1;
+    world.start(0, settings, 0);
+    world.run(ms(5000));
+    let refusal = Notice::Refused(request, Refusal::TooManySubscriptions);
+    assert!(world.guest(player).notices.iter().any(|it| it.1 == refusal));
+}

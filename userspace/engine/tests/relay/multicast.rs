@@ -201,3 +201,36 @@ fn keys_rotate_with_no_break() {
     assert_eq!(numbers(&mut world, receiver), Vec::from_iter(0..sent));
     assert_eq!(count(&mut world, 0, "resent"), 0);
 }
+
+#[test]
+fn link_is_measured_again_after_a_long_outage() {
+    let mut world = mesh(7, 2, &settings(), |_, _| Wire::ms(20));
+    world.run(ms(60_000));
+    world.network.set_wire(0, 1, Wire::CUT);
+    world.run(ms(15_000));
+    world.network.set_wire(0, 1, Wire::ms(40));
+    world.run(ms(15_000));
+    for relay in 0..2 {
+        let links = world.report(relay).links;
+        let delays = Vec::from_iter(links.iter().filter_map(|it| it.delay_ms.map(f64::round)));
+        assert_eq!(delays, [40.0]);
+    }
+}
+
+#[test]
+fn new_kind_of_tree_applies_to_a_region_in_play() {
+    let mut world = mesh(8, 4, &settings(), fan);
+    let players = everywhere::<4>(&mut world);
+    world.run(ms(5000));
+    let forwarded = |world: &mut World| {
+        let before = count(world, 1, "forwarded");
+        publish(world, players[0], Kind::Plain, 1);
+        world.run(ms(200));
+        count(world, 1, "forwarded") - before
+    };
+    assert_eq!(forwarded(&mut world), 0);
+    let (mut settings, now) = (settings(), world.now());
+    (settings.name, settings.tree) = (world.report(0).name, Tree::Spanning);
+    world.relay(0).reconfigure(settings, now);
+    assert!(forwarded(&mut world) > 0);
+}

@@ -144,3 +144,30 @@ fn relay_that_stops_first_delivers_what_it_holds() {
     world.run(ms(5));
     assert_eq!(numbers(&mut world, player), [1]);
 }
+
+#[test]
+fn relay_that_stops_delivers_the_correlated_events_that_still_wait_for_their_turn() {
+    let mut world = mesh(7, 2, &settings(), |_, _| Wire::ms(40));
+    let [near, far] = seat(&mut world, [(0, Wire::ms(1)), (1, Wire::ms(1))]);
+    publish(&mut world, near, Kind::Correlated, 1);
+    world.run(ms(10));
+    assert_eq!(numbers(&mut world, near), []);
+    world.stop(0);
+    world.run(ms(200));
+    assert_eq!([near, far].map(|it| numbers(&mut world, it)), [[1], [1]]);
+}
+
+#[test]
+fn relay_that_stops_sends_a_lagging_peer_its_batch() {
+    let mut world = mesh(8, 2, &settings(), |_, _| Wire::ms(5));
+    let [sender, slow] = seat(&mut world, [(0, Wire::ms(1)), (1, Wire::ms(1))]);
+    world.guest(slow).client.set_pace(ms(20));
+    world.run(ms(1000));
+    for number in 0..100 {
+        publish(&mut world, sender, Kind::Correlated, number);
+        world.run(ms(7));
+    }
+    world.stop(0);
+    world.run(ms(3000));
+    assert_eq!(numbers(&mut world, slow), Vec::from_iter(0..100));
+}

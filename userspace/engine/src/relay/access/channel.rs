@@ -8,9 +8,11 @@ use bytes::BufMut;
 
 use crate::Instant;
 use crate::host::sooner;
+use crate::tunnel::MAX_FRAME;
 
-/// The UDP payload that fits the smallest IPv6 path.
-pub(super) const MAX_FRAME: usize = 1232;
+/// A client's requests on their way at once. The relay keeps as many behind a missing one: only the
+/// first few are sent again in each round trip, so a sender that got further ahead would stay there.
+pub(in crate::relay) const MAX_REQUESTS: usize = 1024;
 
 /// How long an acknowledgement may wait for other messages to go with.
 pub(in crate::relay) const ACK_DELAY: Duration = Duration::from_millis(20);

@@ -5,9 +5,10 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 use sha2::{Digest, Sha256};
 
-use super::channel::{Ack, MAX_FRAME};
+use super::channel::Ack;
 use crate::relay::wire::{Parsed, Put, Take};
 use crate::relay::{Malformed, MeshTime, PlayerId};
+use crate::tunnel::MAX_FRAME;
 use crate::{Event, Key};
 
 const MAGIC: [u8; 2] = *b"FR";

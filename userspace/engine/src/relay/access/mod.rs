@@ -5,7 +5,7 @@ mod channel;
 mod frame;
 mod message;
 
-pub(super) use channel::{ACK_DELAY, Inbox, Outbox};
+pub(super) use channel::{ACK_DELAY, Inbox, MAX_REQUESTS, Outbox};
 pub(super) use frame::{
     Admission, Cookie, Down, Frame, Join, Records, Up, is_access, player_id, server_proof,
 };

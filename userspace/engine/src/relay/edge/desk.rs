@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use super::interest::{Interest, Subscription};
 use super::session::Session;
-use crate::relay::access::{ACK_DELAY, Reply, Request};
+use crate::relay::access::{Reply, Request};
+use crate::relay::core::Core;
 use crate::relay::report::Count;
-use crate::relay::service::{Core, Turn};
+use crate::relay::service::Turn;
 use crate::relay::{GameEvent, Kind, MeshTime, Refusal, Region};
 use crate::{Event, Instant};
 
@@ -37,19 +38,18 @@ impl Desk<'_, '_> {
     /// Carries out the requests that are next in order. One that must wait is not acknowledged,
     /// so nothing is lost; then this returns when to try again.
     pub(super) fn serve(&mut self, arrived: Instant) -> Option<Instant> {
-        while self.session.inbox.peek().is_some() {
+        while self.session.has_request() {
             let (session, now) = (&mut *self.session, self.turn.now);
             if session.replies.len() >= MAX_REPLIES
                 || session.subscriptions.parked.len() >= MAX_PARKED
             {
                 return None;
             }
-            if !session.is_server && !session.requests.take(1, self.turn.settings.max_rate, now) {
+            let Some((number, bytes)) = session.next_request(self.turn.settings.max_rate, now)
+            else {
                 self.turn.host.note(Event::OverRate, session.path.peer);
                 return Some(now + RETRY);
-            }
-            let (number, bytes) = session.inbox.pop()?;
-            session.answer_by(now + ACK_DELAY);
+            };
             self.carry_out(number, &bytes, arrived);
         }
         None

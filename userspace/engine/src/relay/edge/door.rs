@@ -9,6 +9,7 @@ use slab::Slab;
 
 use super::session::Session;
 use crate::admission::Census;
+use crate::relay::RelaySettings;
 use crate::relay::access::{Admission, Cookie, Join, player_id, server_proof};
 use crate::relay::service::Turn;
 use crate::relay::wire::Put;
@@ -19,6 +20,11 @@ const COOKIE_LIFE: Duration = Duration::from_secs(10);
 
 /// Game servers at once. They do not count as players, so that a full relay still admits them.
 const MAX_SERVERS: usize = 1024;
+
+fn proves(proof: &[u8; 16], token: u64, settings: &RelaySettings) -> bool {
+    let mut keys = settings.server_keys.iter().flat_map(|keys| keys.secrets());
+    keys.any(|key| constant_time_eq::constant_time_eq_n(&server_proof(key, token), proof))
+}
 
 pub(super) struct Door {
     secret: Key,
@@ -74,16 +80,7 @@ impl Door {
             return Ok(self.sessions[*index].admission);
         }
         let (player, is_server) = (player_id(&join.secret), join.proof != [0; 16]);
-        let mut keys = turn
-            .settings
-            .server_keys
-            .iter()
-            .flat_map(|keys| keys.secrets());
-        if is_server
-            && !keys.any(|key| {
-                constant_time_eq::constant_time_eq_n(&server_proof(key, token), &join.proof)
-            })
-        {
+        if is_server && !proves(&join.proof, token, turn.settings) {
             turn.host.note(Event::WrongKey, path.peer);
             return Ok(Admission::WrongKey);
         }
@@ -120,12 +117,20 @@ impl Door {
             (session.token, session.path, session.heard) = (token, path, arrived);
             session.admission = Admission::Resumed;
         }
+        self.sessions[index].proof = join.proof;
         self.tokens.insert(token, index);
         match is_server {
             true => self.servers += 1,
             false => self.census.add(path.peer.ip()),
         }
         Ok(self.sessions[index].admission)
+    }
+
+    /// The sessions of servers whose key is no longer among the settings'.
+    pub(super) fn revoked(&self, settings: &RelaySettings) -> Vec<usize> {
+        let servers = self.sessions.iter().filter(|(_, it)| it.is_server);
+        let revoked = servers.filter(|(_, it)| !proves(&it.proof, it.token, settings));
+        revoked.map(|(index, _)| index).collect()
     }
 
     fn count_out(&mut self, index: usize) {

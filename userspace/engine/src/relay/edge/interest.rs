@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::Instant;
 use crate::bucket::Bucket;
+use crate::relay::stamp::Place;
 use crate::relay::{MeshTime, PlayerId, Region};
 
 /// How long a client that has left still gets earlier events, and how long the relay then stays to
@@ -49,8 +50,8 @@ impl Subscriptions {
 pub(super) struct Audience {
     /// Each client's session, and the time before which it wants events.
     pub(super) clients: BTreeMap<usize, MeshTime>,
-    /// The region's server, if it is a client here.
-    pub(super) server: Option<PlayerId>,
+    /// The latest takeover, and the server that it names.
+    pub(super) server: Option<(Place, PlayerId)>,
     vacant_since: Option<Instant>,
 }
 

@@ -15,8 +15,9 @@ use self::interest::Interest;
 use self::queue::Waiting;
 use super::access::Frame;
 use super::agenda::Agenda;
+use super::core::Core;
 use super::reckoning::Holds;
-use super::service::{Core, Turn};
+use super::service::Turn;
 use super::{ClientReport, Kind, Region, Stamped};
 use crate::host::sooner;
 use crate::{Datagram, Event, Instant, Key};
@@ -26,6 +27,8 @@ pub(super) struct Edge {
     interest: Interest,
     agenda: Agenda,
     frame: Vec<u8>,
+    /// Whether the servers' keys may have changed since the last `tidy`.
+    pub(super) rekeyed: bool,
 }
 
 impl Edge {
@@ -35,6 +38,7 @@ impl Edge {
             interest: Interest::default(),
             agenda: Agenda::default(),
             frame: Vec::new(),
+            rekeyed: false,
         }
     }
 
@@ -129,16 +133,21 @@ impl Edge {
         let Some(audience) = self.interest.0.get_mut(&event.region()) else {
             return;
         };
-        if event.kind() == Kind::Takeover && !late {
-            audience.server = Some(event.sender());
+        // One that a partition has made late still counts, so that all relays end with one server.
+        let is_latest = audience
+            .server
+            .is_none_or(|(place, _)| place < event.place());
+        if event.kind() == Kind::Takeover && is_latest {
+            audience.server = Some((event.place(), event.sender()));
         }
+        let server = audience.server.map(|(_, server)| server);
         for (&index, _) in audience
             .clients
             .iter()
             .filter(|(_, until)| event.time() < **until)
         {
             let session = &mut self.door.sessions[index];
-            let serves = session.is_server && audience.server == Some(session.player);
+            let serves = session.is_server && server == Some(session.player);
             if event.kind() == Kind::Action && !serves {
                 continue;
             }
@@ -205,8 +214,12 @@ impl Edge {
         self.agenda.next_due()
     }
 
-    /// Ends the sessions that have fallen silent, and leaves the regions that nobody wants.
+    /// Ends the sessions that have fallen silent or lost their key, and leaves the regions that
+    /// nobody wants.
     pub(super) fn tidy(&mut self, core: &mut Core, turn: &mut Turn) {
+        if std::mem::take(&mut self.rekeyed) {
+            self.end(&self.door.revoked(turn.settings), core, turn);
+        }
         let timeout = turn.settings.limits.idle_timeout;
         let silent = self
             .door

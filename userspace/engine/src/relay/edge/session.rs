@@ -7,7 +7,9 @@ use super::interest::Subscriptions;
 use super::queue::{Queue, Timing, Waiting};
 use crate::bucket::Bucket;
 use crate::host::sooner;
-use crate::relay::access::{ACK_DELAY, Admission, Down, Frame, Inbox, Outbox, Records, Reply, Up};
+use crate::relay::access::{
+    ACK_DELAY, Admission, Down, Frame, Inbox, MAX_REQUESTS, Outbox, Records, Reply, Request, Up,
+};
 use crate::relay::delay::Delay;
 use crate::relay::mesh::RelayId;
 use crate::relay::reckoning::Feedback;
@@ -15,10 +17,11 @@ use crate::relay::region::Regions;
 use crate::relay::report::{Count, millis};
 use crate::relay::service::Turn;
 use crate::relay::{ClientReport, MeshTime, PlayerId, Refusal, Stamped};
+use crate::tunnel::{clock, since};
 use crate::{Instant, Path};
 
-/// Requests kept behind a missing one: more than a frame can hold.
-const MAX_EARLY: u64 = 128;
+/// A player's requests that wait behind a missing one: 2,000 a second of 320 bytes, for 200 ms.
+const MAX_EARLY_BYTES: usize = 128_000;
 
 /// Messages on their way to a client, whatever window it offers.
 const MAX_IN_FLIGHT: usize = 4096;
@@ -52,14 +55,17 @@ pub(super) struct Session {
     pub(super) path: Path,
     pub(super) player: PlayerId,
     pub(super) is_server: bool,
+    /// What a server showed for its token.
+    pub(super) proof: [u8; 16],
     /// The answer to its Join, in case that comes again.
     pub(super) admission: Admission,
     pub(super) heard: Instant,
     /// What the handshake took stands in until a frame has been timed.
     handshake_hop: Duration,
     last_hop: Option<Delay>,
-    pub(super) inbox: Inbox<Vec<u8>>,
-    pub(super) requests: Bucket,
+    inbox: Inbox<Vec<u8>>,
+    inbox_bytes: usize,
+    requests: Bucket,
     pub(super) subscriptions: Subscriptions,
     /// The time of its newest event.
     pub(super) stamped: MeshTime,
@@ -73,13 +79,11 @@ pub(super) struct Session {
     pace: Duration,
     paced_until: Instant,
     unreported: VecDeque<Unreported>,
+    /// Reports that were asked for and have not come.
+    reports_owed: usize,
     frame_due: Option<Instant>,
     last_sent: Instant,
     delivered: u64,
-}
-
-fn clock(instant: Instant) -> u32 {
-    (instant.as_nanos() / 1000) as u32
 }
 
 impl Session {
@@ -96,11 +100,13 @@ impl Session {
             path,
             player,
             is_server,
+            proof: [0; 16],
             admission: Admission::New,
             heard: now,
             handshake_hop: round_trip / 2,
             last_hop: None,
             inbox: Inbox::default(),
+            inbox_bytes: 0,
             requests: Bucket::default(),
             subscriptions: Subscriptions::default(),
             stamped: MeshTime::ZERO,
@@ -112,6 +118,7 @@ impl Session {
             pace: Duration::ZERO,
             paced_until: now,
             unreported: VecDeque::new(),
+            reports_owed: 0,
             frame_due: None,
             last_sent: Instant::ZERO,
             delivered: 0,
@@ -129,7 +136,7 @@ impl Session {
             self.limit = self.limit.max(up.ack.next + u64::from(up.window));
         }
         self.pace = up.pace.min(MAX_PACE);
-        let round_trip = Duration::from_micros(clock(arrived).wrapping_sub(up.echo).into());
+        let round_trip = since(up.echo, arrived);
         if up.echo != 0 && round_trip < MAX_ROUND_TRIP {
             self.last_hop.get_or_insert_default().sample(round_trip / 2);
         }
@@ -137,15 +144,36 @@ impl Session {
             self.answer_by(arrived);
         }
         for (number, request) in records {
-            let gap = number > self.inbox.ack().next && self.inbox.peek().is_none();
+            let early = number > self.inbox.ack().next;
+            let gap = early && self.inbox.peek().is_none();
             self.answer_by(if gap { arrived } else { arrived + ACK_DELAY });
-            if self.inbox.wants(number, MAX_EARLY) {
+            let fits = !early || self.is_server || self.inbox_bytes < MAX_EARLY_BYTES;
+            if fits && self.inbox.wants(number, MAX_REQUESTS as u64) {
+                self.inbox_bytes += request.len();
                 self.inbox.insert(number, request.to_vec());
             }
         }
     }
 
-    pub(super) fn answer_by(&mut self, time: Instant) {
+    pub(super) fn has_request(&self) -> bool {
+        self.inbox.peek().is_some()
+    }
+
+    /// The next request and its number, unless the client is over `max_rate`. A report that was
+    /// asked for is free, or other players' vectors could use up this one's rate.
+    pub(super) fn next_request(&mut self, max_rate: u32, now: Instant) -> Option<(u64, Vec<u8>)> {
+        let next = self.inbox.peek()?;
+        if self.reports_owed > 0 && matches!(Request::parse(next), Ok(Request::Arrived(..))) {
+            self.reports_owed -= 1;
+        } else if !self.is_server && !self.requests.take(1, max_rate, now) {
+            return None;
+        }
+        self.inbox_bytes -= next.len();
+        self.answer_by(now + ACK_DELAY);
+        self.inbox.pop()
+    }
+
+    fn answer_by(&mut self, time: Instant) {
         self.frame_due = sooner(self.frame_due, Some(time));
     }
 
@@ -252,6 +280,7 @@ impl Session {
         turn: &mut Turn,
     ) {
         if report {
+            self.reports_owed = (self.reports_owed + 1).min(MAX_IN_FLIGHT);
             let full = self.unreported.len() >= MAX_UNREPORTED;
             self.unreported.pop_front_if(|_| full);
             self.unreported.push_back(Unreported {

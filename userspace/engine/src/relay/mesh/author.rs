@@ -41,11 +41,10 @@ impl Author {
         }
     }
 
-    pub(super) fn enter(&mut self, region: Region) -> Term {
+    pub(super) fn enter(&mut self, region: Region) -> (Term, Instant) {
         self.version += 1;
         self.regions.insert(region, Term(self.version));
-        self.touch(region);
-        Term(self.version)
+        (Term(self.version), self.touch(region))
     }
 
     pub(super) fn leave(&mut self, region: Region) {
@@ -53,8 +52,11 @@ impl Author {
         self.touch(region);
     }
 
-    fn touch(&mut self, region: Region) {
-        self.pages[usize::from(PageId::of(self.own, region).number)].0 = true;
+    /// Notes a change of the region's page, and says when that may next be told.
+    fn touch(&mut self, region: Region) -> Instant {
+        let (changed, allowed) = &mut self.pages[usize::from(PageId::of(self.own, region).number)];
+        *changed = true;
+        *allowed
     }
 
     /// Takes the profile as it is now.

@@ -135,13 +135,16 @@ impl Mesh {
         self.neighbours.report(&self.atlas)
     }
 
-    pub(super) fn set_keys(&mut self, keys: Keyring, now: Instant) {
+    /// Takes new keys, and has the trees drawn again by the new settings.
+    pub(super) fn reconfigure(&mut self, keys: Keyring, now: Instant) {
         self.neighbours.lines.set_keys(keys, now);
+        self.news.redrawn = true;
         self.review_due = now;
     }
 
-    /// Tells the mesh that this relay wants a region's events.
-    pub(super) fn enter(&mut self, region: Region) -> Term {
+    /// Tells the mesh that this relay wants a region's events. The advert leaves at the time
+    /// given, or at once if that has passed.
+    pub(super) fn enter(&mut self, region: Region) -> (Term, Instant) {
         self.author.enter(region)
     }
 

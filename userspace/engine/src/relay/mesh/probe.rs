@@ -101,12 +101,13 @@ impl Gauge {
         let step = self
             .newest
             .map_or(1, |it| probe.count.wrapping_sub(it).cast_signed());
-        if step <= 0 {
+        // An end that has forgotten the link counts from one again, so only the time tells the order.
+        if step <= 0 && probe.sent <= self.echo.0 {
             // It was overtaken, and counted as lost.
             self.loss = (self.loss - 1.0 / LOSS_MEMORY).max(0.0);
             return;
         }
-        for _ in 1..step.unsigned_abs().min(MAX_GAP + 1) {
+        for _ in 1..step.max(1).unsigned_abs().min(MAX_GAP + 1) {
             self.loss += (1.0 - self.loss) / LOSS_MEMORY;
         }
         self.loss -= self.loss / LOSS_MEMORY;

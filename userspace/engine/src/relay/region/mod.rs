@@ -232,9 +232,7 @@ impl Regions {
     /// Tells every region that nothing more will come from here, so that nobody waits for it.
     pub(super) fn withdraw(&mut self, mesh: &mut Mesh, turn: &mut Turn) {
         for region in Vec::from_iter(self.by_region.keys().copied()) {
-            self.with(region, mesh, turn, |group, exit| {
-                group.promise(MeshTime::NEVER, exit)
-            });
+            self.with(region, mesh, turn, Group::withdraw);
         }
     }
 

@@ -29,7 +29,8 @@ const GRID_NANOS: u64 = 4_000_000;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LAST_PAUSE: Duration = Duration::from_millis(800);
 
-/// Beyond the mesh's round trip, the time for the advert of a relay that joins at the same moment.
+/// A relay goes live this long, and a round trip of the mesh, after its advert has left. So of two
+/// that join at the same moment, at least one hears of the other in time.
 const ADVERT_TIME: Duration = Duration::from_millis(75);
 
 /// How long word that a relay lags holds good, and the bounds on what is worth holding back for it.
@@ -80,14 +81,14 @@ pub(super) struct Group {
 
 impl Group {
     pub(super) fn new(region: Region, mesh: &mut Mesh, now: Instant) -> Self {
-        let farthest = mesh.atlas().farthest();
-        let meeting = match farthest {
-            Duration::ZERO => farthest,
-            _ => farthest * 2 + ADVERT_TIME,
+        let (term, told) = mesh.enter(region);
+        let earliest = match mesh.atlas().farthest() {
+            Duration::ZERO => now,
+            farthest => now.max(told) + farthest * 2 + ADVERT_TIME,
         };
         let mut group = Self {
-            voice: Voice(region, mesh.enter(region)),
-            joining: Some((now, now + meeting)),
+            voice: Voice(region, term),
+            joining: Some((now, earliest)),
             members: BTreeMap::new(),
             route: None,
             log: Log::default(),
@@ -115,6 +116,13 @@ impl Group {
 
     pub(super) fn tell(&self, relay: RelayId, message: &Message, exit: &mut Exit) {
         self.voice.tell(relay, message, exit);
+    }
+
+    /// Lets go of all that is held, for members and subscribers, and promises that no more comes.
+    pub(super) fn withdraw(&mut self, exit: &mut Exit) {
+        self.end_feeds(exit);
+        self.promise(MeshTime::NEVER, exit);
+        self.release_before(MeshTime::NEVER, exit);
     }
 
     /// Does what is due, and returns when to be called next. `watermark` is a time before which

@@ -111,7 +111,15 @@ impl Group {
         self.order.head().filter(|_| self.is_live())?;
         let waited_for = self.members.values().filter(|it| it.is_waited_for(now));
         let complete = waited_for.filter_map(|it| Some(it.inbound.as_ref()?.complete()));
-        let complete = complete.fold(self.promised, MeshTime::min);
+        self.release_before(complete.fold(self.promised, MeshTime::min), exit);
+        let (time, _) = self.order.head()?;
+        let own = (self.promised <= time).then(|| now + (time.next() - watermark));
+        let given_up = self.members.values().filter_map(Member::given_up_at);
+        given_up.filter(|time| now < *time).chain(own).min()
+    }
+
+    pub(super) fn release_before(&mut self, complete: MeshTime, exit: &mut Exit) {
+        let now = exit.turn.now;
         while let Some(released) = self.order.release(complete, now) {
             exit.turn.counts.add(Count::Late, released.late.into());
             exit.turn
@@ -124,10 +132,6 @@ impl Group {
                 arrived: now,
             });
         }
-        let (time, _) = self.order.head()?;
-        let own = (self.promised <= time).then(|| now + (time.next() - watermark));
-        let given_up = self.members.values().filter_map(Member::given_up_at);
-        given_up.filter(|time| now < *time).chain(own).min()
     }
 
     /// Asks for what is missing, and for the marks that a correlated event has waited long for.

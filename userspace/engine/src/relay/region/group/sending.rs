@@ -95,7 +95,7 @@ impl Group {
     }
 
     /// Tells the members that no event from before `time` is still to come.
-    pub(in crate::relay::region) fn promise(&mut self, time: MeshTime, exit: &mut Exit) {
+    pub(super) fn promise(&mut self, time: MeshTime, exit: &mut Exit) {
         let next = self.log.next();
         let mark = Mark { next, time };
         self.stream(Item::Mark(mark), &Message::Mark(mark), exit);
@@ -109,6 +109,20 @@ impl Group {
         };
         let nanos = (self.last_sent + pause).as_nanos();
         Some(Instant::from_nanos(nanos.next_multiple_of(GRID_NANOS)))
+    }
+
+    /// Sends lagging members their batches at once, and whole: they cannot ask again.
+    pub(super) fn end_feeds(&mut self, exit: &mut Exit) {
+        self.route = None;
+        for (&relay, member) in &mut self.members {
+            for item in member.feed.take().into_iter().flat_map(|feed| feed.items) {
+                if let Item::Event(sequence) = item
+                    && let Some(message) = self.log.recall(sequence, None)
+                {
+                    self.voice.tell(relay, &message, exit);
+                }
+            }
+        }
     }
 
     /// Sends lagging members their batches, without what is obsolete by now.
