@@ -17,6 +17,14 @@ use crate::{Host, Process, wait_until};
 /// How long a daemon may take to start, answer or stop, on a loaded or emulated machine.
 const PATIENCE: Duration = Duration::from_secs(30);
 
+/// Makes a key file on `host`, and gives its path.
+pub(crate) fn keygen(binary: &Path, host: &Host) -> Result<PathBuf> {
+    let (key, mut command) = (host.scratch("key"), Command::new(binary));
+    command.arg("keygen").arg(&key);
+    host.spawn(command)?.finish(PATIENCE)?;
+    Ok(key)
+}
+
 /// A daemon that is ready. It is also its [`Process`], so it is killed when dropped.
 pub struct Daemon {
     process: Process,

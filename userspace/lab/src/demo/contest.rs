@@ -1,7 +1,6 @@
 //! Four players at different distances race to answer the same updates.
 
 use std::net::SocketAddr;
-use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -10,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::plot::{Line, Plot};
 use super::{Comparison, RUNS, Row, Stage, millis};
+use crate::daemon::keygen;
 use crate::{Daemon, Edge, Emulator, Game, GameRules, Path, Players, Samples, Score, Seat, Venue};
 
 const STORY: &str = "Four players are 10, 40, 80 and 120 ms from a game that sends 20 updates a \
@@ -101,10 +101,7 @@ fn start_proxies(
     edges: &[Edge],
     game: SocketAddr,
 ) -> Result<Vec<Daemon>> {
-    let key = venue.proxy.scratch("key");
-    let mut keygen = Command::new(stage.binary);
-    keygen.arg("keygen").arg(&key);
-    venue.proxy.spawn(keygen)?.finish(Duration::from_secs(30))?;
+    let key = keygen(stage.binary, &venue.proxy)?;
     let key = key.display();
     let tunnel = SocketAddr::from((venue.proxy.ipv4, TUNNEL_PORT));
     let arguments = format!("server-proxy --listen {tunnel} --game {game} --key-file {key}");

@@ -4,9 +4,7 @@
 use std::fmt::Write;
 
 use anyhow::Result;
-use plotters::style::RGBColor;
 
-use super::plot::{COLOURS, Plot};
 use super::{Comparison, Row};
 
 /// The page for some comparisons.
@@ -32,22 +30,10 @@ pub fn html(comparisons: &[Comparison]) -> Result<String> {
         }
         writeln!(body, "</table>")?;
         for plot in plots {
-            figure(&mut body, plot)?;
+            writeln!(body, "<figure>\n{}</figure>", plot.svg()?)?;
         }
         writeln!(body, "</section>")?;
     }
     let page = include_str!("report.html").replace("{version}", env!("CARGO_PKG_VERSION"));
     Ok(page.replace("{body}", &body))
-}
-
-fn figure(body: &mut String, plot: &Plot) -> Result<()> {
-    write!(body, "<figure><figcaption><b>{}</b>", plot.title)?;
-    for (line, RGBColor(red, green, blue)) in plot.lines.iter().zip(COLOURS) {
-        let name = &line.name;
-        write!(
-            body,
-            " <span style='--line: rgb({red} {green} {blue})'>{name}</span>"
-        )?;
-    }
-    Ok(writeln!(body, "</figcaption>{}</figure>", plot.svg()?)?)
 }

@@ -67,7 +67,7 @@ pub struct LoadScore {
     /// Their mean age then.
     pub mean_age: Duration,
     /// For each event that all got, when it was sent and how long the last took to finish it.
-    pub ages: Vec<(Duration, Duration)>,
+    pub(crate) ages: Vec<(Duration, Duration)>,
 }
 
 impl Load {

@@ -9,7 +9,6 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::path::{Path as FilePath, PathBuf};
-use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
@@ -19,6 +18,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::{Leg, Plan, Seat, skew};
+use crate::daemon::keygen;
 use crate::{Daemon, Emulator, Node, Path, Router, stamped, wait_until};
 
 const PORT: u16 = 7100;
@@ -65,9 +65,7 @@ impl Mesh {
         let sites = legs.iter().map(|leg| hub.branch("site", leg.path()));
         let sites = sites.collect::<Result<Vec<_>>>()?;
         let hosts = sites.iter().map(|(site, _)| site.attach("relay", None));
-        let (key, mut keygen) = (hub.scratch("key"), Command::new(binary));
-        keygen.arg("keygen").arg(&key);
-        hub.spawn(keygen)?.finish(PATIENCE)?;
+        let key = keygen(binary, &hub)?;
         Ok(Self {
             hosts: hosts.collect::<Result<_>>()?,
             sites,
