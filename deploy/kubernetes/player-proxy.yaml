@@ -4,7 +4,7 @@ kind: ConfigMap
 metadata:
   name: fairlag-player-proxy
 data:
-  # Your matchmaker keeps this list: one match for each allocated game server.
+  # Your matchmaker keeps this list: one match for each allocated game server, or `match = []`.
   player-proxy.toml: |
     version = 1
 

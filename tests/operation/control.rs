@@ -1,7 +1,7 @@
 //! The control socket: who reaches it, and what a stuck client can do.
 
 use std::io::Write;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 
 use fairlag_test_support::*;
 
@@ -68,6 +68,61 @@ fn a_socket_that_cannot_be_made_is_found_before_attaching() -> Result<()> {
             message.lines().count() == 1 && message.contains("--control"),
             "{message}"
         );
+    }
+    Ok(())
+}
+
+#[test]
+fn a_daemon_that_hangs_is_named_and_hides_no_other() -> Result<()> {
+    let host = lone_host()?;
+    let mut hung = launch(&host, fairlag(SERVER_PROXY), "server-proxy")?;
+    let _edge = launch(&host, fairlag(PLAYER_PROXY), "player-proxy")?;
+    hung.signal(Signal::SIGSTOP)?;
+    let mut status = host.spawn(fairlag("status"))?;
+    assert!(status.wait(PATIENCE)?.success());
+    assert!(status.stdout().contains("player-proxy"));
+    assert!(
+        status
+            .stderr()
+            .contains("server-proxy.sock does not answer")
+    );
+    Ok(())
+}
+
+#[test]
+fn reload_does_not_signal_the_owner_of_another_socket() -> Result<()> {
+    let host = lone_host()?;
+    let path = host.scratch("other.sock");
+    let other = UnixListener::bind(&path)?;
+    let owner = std::thread::spawn(move || {
+        let (mut client, _) = other.accept()?;
+        std::io::Read::read_exact(&mut client, &mut [0; "status\n".len()])?;
+        client.write_all(b"{}")
+    });
+    let line = format!("reload --control {}", path.display());
+    assert!(refusal(&host, fairlag(&line), 1)?.contains("not fairlag's socket"));
+    Ok(owner.join().unwrap()?)
+}
+
+#[test]
+fn a_proxy_can_start_with_no_match_and_go_back_to_none() -> Result<()> {
+    let host = lone_host()?;
+    let path = host.scratch("fairlag.toml");
+    let write = |matches: &str| {
+        let text = format!("[player-proxy]\nkey-file = '{KEY}'\nmatch = [{matches}]");
+        std::fs::write(&path, text)
+    };
+    write("")?;
+    let mut proxy = start(&host, &format!("player-proxy --config {}", path.display()))?;
+    let one = "{ listen = '127.0.0.1:7001', upstream = '127.0.0.1:7000' }";
+    for (matches, count) in [(one, 1), ("", 0)] {
+        write(matches)?;
+        proxy.signal(Signal::SIGHUP)?;
+        wait_until("it reloads", PATIENCE, || {
+            let status = proxy.json("status")?;
+            Ok(status["daemons"][0]["matches"].as_array().map(Vec::len) == Some(count))
+        })?;
+        assert!(proxy.inspect("status")?.contains("player-proxy"));
     }
     Ok(())
 }

@@ -58,6 +58,20 @@ fn it_finds_the_sides_and_the_hook_that_the_gateway_then_takes_and_changes_nothi
 }
 
 #[test]
+fn it_knows_alternative_names_and_takes_no_docker_network_for_the_home() -> Result<()> {
+    let rig = Rig::new()?;
+    let (router, docker) = (&rig.home.router, "br-0123456789ab");
+    router.ip("link property add dev lan altname home")?;
+    router.ip(&format!("link add {docker} up type bridge"))?;
+    router.ip(&format!("address add 172.18.0.1/16 dev {docker}"))?;
+    assert!(interface(&examine(router, "")?, docker)["side"].is_null());
+    let report = examine(router, "--lan home")?;
+    assert_eq!(interface(&report, "lan")["side"], "LAN");
+    assert_eq!(complaints(&report), [""; 0]);
+    Ok(())
+}
+
+#[test]
 fn each_fault_is_named_with_a_fix() -> Result<()> {
     let rig = Rig::new()?;
     let router = &rig.home.router;

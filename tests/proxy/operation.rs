@@ -66,6 +66,10 @@ fn reload_adds_and_removes_matches_without_disturbing_the_others(io: &'static st
     fs::write(&config, "[server-proxy]\nlisen = 1")?;
     server.signal(Signal::SIGHUP)?;
     wait_for_log(&server, "line 2: unknown field `lisen`", 1);
+    let _taken = Peer::new(&venue.proxy, at(venue.proxy.ipv4, 1005))?;
+    write(&[1005])?;
+    server.signal(Signal::SIGHUP)?;
+    wait_for_log(&server, "nothing was reloaded: cannot listen", 1);
     write(&[1001, 1003, 1004])?;
     for daemon in [&mut server, &mut proxy] {
         daemon.signal(Signal::SIGHUP)?;

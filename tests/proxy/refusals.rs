@@ -76,6 +76,7 @@ fn bad_input_gets_one_line_with_the_fix() -> Result<()> {
             "ip route add local 203.0.113.0/24 dev lo",
         ),
         (format!("{good} --source ::1"), 2, "use one IP version"),
+        (format!("{good} --source 127.64.0.0/20"), 2, "is loopback"),
         (format!("{edge} 7000"), 2, "such as 0.0.0.0:7000"),
         (format!("{edge} {game}"), 2, "is this proxy itself"),
         (

@@ -298,21 +298,16 @@ impl Pair {
 
     /// Checks that `bytes` go there and back, from the player's usual seat.
     pub(crate) fn echo(&self, bytes: &[u8]) -> Result<()> {
-        let seat = self
-            .player
-            .echo(self.rig.edge_address(0), &self.game, bytes)?;
-        ensure!(
-            seat == self.seat,
-            "the player moved from {} to {seat}",
-            self.seat
-        );
-        Ok(())
+        let edge = self.rig.edge_address(0);
+        self.expect_seat(self.player.echo(edge, &self.game, bytes)?)
     }
 
     pub(crate) fn echo_in_the_end(&self, bytes: &[u8]) -> Result<()> {
-        let seat = self
-            .player
-            .echo_in_the_end(self.rig.edge_address(0), &self.game, bytes)?;
+        let edge = self.rig.edge_address(0);
+        self.expect_seat(self.player.echo_in_the_end(edge, &self.game, bytes)?)
+    }
+
+    fn expect_seat(&self, seat: SocketAddr) -> Result<()> {
         ensure!(
             seat == self.seat,
             "the player moved from {} to {seat}",

@@ -1,26 +1,20 @@
 //! The TOML config file: one format with a section for each role. Errors name the line.
 
-use std::fmt::Display;
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::anyhow;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
 use crate::daemon::{Group, MetricsAddress};
-use crate::udp::Time;
+use crate::text;
+use crate::values::{Parsed, Time};
 
 /// The keys that stand before the first section.
 const TOP_LEVEL: [&str; 5] = ["version", "control", "control-group", "metrics", "drain"];
 
 /// The only version of the format so far. A file that names none has this one.
 const VERSION: u32 = 1;
-
-/// Far above any real file; it stops `--config /dev/zero`.
-const MAX_BYTES: u64 = 16 << 20;
 
 /// A whole config file.
 #[derive(Default, Deserialize)]
@@ -53,7 +47,7 @@ impl Config {
         let Some(path) = path else {
             return Ok(Self::default());
         };
-        let text = read_text(path)?;
+        let text = text::read(path)?;
         toml::from_str(&text).map_err(|error| {
             let before = error.span().and_then(|span| text.get(..span.start));
             let line = before.unwrap_or_default().matches('\n').count() + 1;
@@ -93,77 +87,6 @@ fn with_nearest(message: &str) -> Option<String> {
     } else {
         format!("{complaint}`: the nearest is `{nearest}`; expected {choices}")
     })
-}
-
-/// A value that the file spells as the command line does.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Parsed<T>(pub(crate) T);
-
-impl<T: Clone> Parsed<T> {
-    /// The flag's value, or else the file's.
-    pub(crate) fn behind(flag: Option<T>, file: &Option<Self>) -> Option<T> {
-        flag.or_else(|| file.clone().map(|parsed| parsed.0))
-    }
-}
-
-impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Parsed<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        // A bare number goes to the parser too, which knows best what it lacks.
-        let text = match toml::Value::deserialize(deserializer)? {
-            toml::Value::String(text) => text,
-            other => other.to_string(),
-        };
-        let parsed = text.parse().map(Self);
-        parsed.map_err(|error| D::Error::custom(format!("{text:?}: {error}")))
-    }
-}
-
-/// Reads a text file as editors save it: UTF-8 or UTF-16, with any line ends.
-pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    if bytes.len() as u64 > MAX_BYTES {
-        bail!(
-            "{} is larger than 16 MB: is it the right file?",
-            path.display()
-        );
-    }
-    decode(&bytes).map_err(|line| {
-        let path = path.display();
-        anyhow!("{path}, line {line}: this is not UTF-8 text; save the file as UTF-8")
-    })
-}
-
-/// The error is the line of the first bytes that are not text.
-fn decode(bytes: &[u8]) -> Result<String, usize> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = rest.as_chunks();
-        let mut text = String::from_utf16_lossy(&Vec::from_iter(pairs.iter().copied().map(unit)));
-        text.extend(odd.first().map(|_| char::REPLACEMENT_CHARACTER));
-        text
-    };
-    // With no mark, UTF-16 shows by the zero in its first character, which is always ASCII here.
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] | rest @ [1..=127, 0, ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] | rest @ [0, 1..=127, ..] => utf16(rest, u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    // Joining two files leaves a mark in the middle.
-    let text = text
-        .replace('\u{feff}', "")
-        .replace("\r\n", "\n")
-        .replace('\r', "\n");
-    // A comment in an old code page changes no value.
-    let is_bad = |line: &str| {
-        let is_comment = line.trim_start().starts_with('#');
-        line.contains('\0') || (line.contains(char::REPLACEMENT_CHARACTER) && !is_comment)
-    };
-    match text.lines().position(is_bad) {
-        Some(index) => Err(index + 1),
-        None => Ok(text),
-    }
 }
 
 #[cfg(test)]

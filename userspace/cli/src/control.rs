@@ -7,10 +7,18 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 /// Where daemons put their sockets, and where the inspecting commands look.
 pub(crate) const DIRECTORY: &str = "/run/fairlag";
+
+/// Ends the name of a socket whose daemon is not ready yet.
+pub(crate) const DRAFT_SUFFIX: &str = "~";
+
+/// The answer of a role that has no such rows.
+pub(crate) const NO_ROWS: &str = "null";
 
 /// Long enough for a small router to list a full flow table.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -22,6 +30,8 @@ pub(crate) enum Query {
     Status,
     /// An array, or null from a role that has no flows.
     Flows,
+    /// The same, cut down to what a live view needs.
+    TopFlows,
     /// An array, or null from a role that has no players.
     Players,
 }
@@ -31,42 +41,49 @@ impl Query {
         match self {
             Self::Status => "status",
             Self::Flows => "flows",
+            Self::TopFlows => "top-flows",
             Self::Players => "players",
         }
     }
+}
+
+/// The answer of a daemon that cannot answer.
+#[derive(Deserialize)]
+struct Failure {
+    error: String,
 }
 
 pub(crate) fn default_path(role: &str) -> PathBuf {
     Path::new(DIRECTORY).join(format!("{role}.sock"))
 }
 
-/// Reads a client's question, and writes what `answer` makes of it.
+/// Reads a client's question, and writes what `answer` makes of it. That is text from the start:
+/// a full flow table would take hundreds of megabytes as a tree of values.
 pub(crate) fn reply(
     mut client: impl Read + Write,
-    answer: impl Fn(Query) -> anyhow::Result<Value>,
+    answer: impl Fn(Query) -> anyhow::Result<String>,
 ) -> io::Result<()> {
     let mut word = String::new();
     BufReader::new(Read::by_ref(&mut client).take(64)).read_line(&mut word)?;
-    // As text the answer is far smaller, and a slow client may keep it for a while.
-    let document = [Query::Status, Query::Flows, Query::Players]
+    let document = [Query::Status, Query::Flows, Query::TopFlows, Query::Players]
         .into_iter()
         .find(|query| query.word() == word.trim())
         .context("unknown request")
         .and_then(answer)
-        .unwrap_or_else(|error| json!({ "error": format!("{error:#}") }))
-        .to_string();
+        .unwrap_or_else(|error| json!({ "error": format!("{error:#}") }).to_string());
     client.write_all(document.as_bytes())
 }
 
 /// Asks the daemon at `path`.
-pub(crate) fn ask(path: &Path, query: Query) -> io::Result<Value> {
+pub(crate) fn ask<T: DeserializeOwned>(path: &Path, query: Query) -> io::Result<T> {
     let mut daemon = UnixStream::connect(path)?;
     daemon.set_read_timeout(Some(PATIENCE))?;
     daemon.write_all(format!("{}\n", query.word()).as_bytes())?;
-    let document: Value = serde_json::from_reader(BufReader::new(daemon))?;
-    match document["error"].as_str() {
-        Some(error) => Err(io::Error::other(error)),
-        None => Ok(document),
+    let mut text = String::new();
+    daemon.read_to_string(&mut text)?;
+    match serde_json::from_str(&text) {
+        Ok(Failure { error }) => Err(io::Error::other(error)),
+        Err(_) => Ok(serde_json::from_str(&text)?),
     }
 }
 

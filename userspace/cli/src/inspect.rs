@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, bail};
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::control::{self, Query};
@@ -18,19 +19,35 @@ pub(crate) struct Daemons {
     control: Option<PathBuf>,
 }
 
+/// What came of visiting the daemons. One that hangs must not hide the others.
+pub(crate) struct Round<T> {
+    /// At least one.
+    pub(crate) answers: Vec<T>,
+    /// Why a daemon is missing from them.
+    pub(crate) failure: Option<anyhow::Error>,
+}
+
 impl Daemons {
-    /// What `visit` gives for each daemon's socket; at least one.
-    pub(crate) fn each<T>(&self, visit: impl Fn(&Path) -> io::Result<T>) -> anyhow::Result<Vec<T>> {
+    /// What `visit` gives for each daemon's socket.
+    pub(crate) fn each<T>(
+        &self,
+        visit: impl Fn(&Path) -> io::Result<T>,
+    ) -> anyhow::Result<Round<T>> {
         if let Some(path) = &self.control {
-            return Ok(vec![visit(path).map_err(|error| explain(path, &error))?]);
+            let answers = vec![visit(path).map_err(|error| explain(path, &error))?];
+            return Ok(Round {
+                answers,
+                failure: None,
+            });
         }
         let directory = Path::new(control::DIRECTORY);
         let mut paths: Vec<PathBuf> = match fs::read_dir(directory) {
             Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
             Err(error) => return Err(explain(directory, &error)),
         };
+        paths.retain(|path| !path.to_string_lossy().ends_with(control::DRAFT_SUFFIX));
         paths.sort();
-        let (mut answers, mut refusal) = (Vec::new(), None);
+        let (mut answers, mut refusal, mut failure) = (Vec::new(), None, None);
         for path in paths {
             match visit(&path) {
                 Ok(answer) => answers.push(answer),
@@ -39,13 +56,14 @@ impl Daemons {
                 Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                     refusal = Some(explain(&path, &error));
                 }
-                Err(error) => return Err(explain(&path, &error)),
+                Err(error) => failure = Some(explain(&path, &error)),
             }
         }
         if answers.is_empty() {
-            return Err(refusal.unwrap_or_else(|| explain(directory, &ErrorKind::NotFound.into())));
+            return Err((failure.or(refusal))
+                .unwrap_or_else(|| explain(directory, &ErrorKind::NotFound.into())));
         }
-        Ok(answers)
+        Ok(Round { answers, failure })
     }
 }
 
@@ -60,19 +78,19 @@ pub(crate) struct InspectArgs {
 }
 
 impl InspectArgs {
-    fn answers(&self, query: Query) -> anyhow::Result<Vec<Value>> {
-        self.daemons.each(|path| control::ask(path, query))
+    fn answers<T: DeserializeOwned>(&self, query: Query) -> anyhow::Result<Vec<T>> {
+        let round = self.daemons.each(|path| control::ask(path, query))?;
+        round.failure.iter().for_each(output::complain);
+        Ok(round.answers)
     }
 
     /// The rows of every daemon that has such rows. `role` names one that would.
-    pub(crate) fn rows(&self, query: Query, role: &str) -> anyhow::Result<Vec<Value>> {
-        let lists = self
-            .answers(query)?
-            .into_iter()
-            .filter_map(|answer| match answer {
-                Value::Array(rows) => Some(rows),
-                _ => None,
-            });
+    pub(crate) fn rows<T: DeserializeOwned>(
+        &self,
+        query: Query,
+        role: &str,
+    ) -> anyhow::Result<Vec<T>> {
+        let lists = self.answers::<Option<Vec<T>>>(query)?.into_iter().flatten();
         let joined = lists.reduce(|mut all, rows| {
             all.extend(rows);
             all
@@ -109,7 +127,7 @@ fn explain(path: &Path, error: &io::Error) -> anyhow::Error {
 
 /// `fairlag status`.
 pub(crate) fn status(args: &InspectArgs) -> anyhow::Result<()> {
-    let daemons = args.answers(Query::Status)?;
+    let daemons: Vec<Value> = args.answers(Query::Status)?;
     if args.json {
         return Ok(output::json(&json!({ "daemons": daemons }))?);
     }
@@ -134,7 +152,7 @@ fn print_status(daemon: Value) -> anyhow::Result<()> {
 
 /// `fairlag players`.
 pub(crate) fn players(args: &InspectArgs) -> anyhow::Result<()> {
-    let rows = args.rows(Query::Players, "proxy or a relay")?;
+    let rows: Vec<Value> = args.rows(Query::Players, "proxy or a relay")?;
     if args.json {
         return Ok(output::json(&json!({ "players": rows }))?);
     }

@@ -17,11 +17,12 @@ mod output;
 mod proxy;
 mod relay;
 mod reload;
+mod text;
 mod top;
 mod udp;
 mod usage;
+mod values;
 
-use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -123,7 +124,6 @@ fn main() -> ExitCode {
     if error.downcast_ref().is_some_and(output::is_closed_pipe) {
         return ExitCode::SUCCESS;
     }
-    let line = output::printable(&format!("{error:#}"));
-    let _ = io::Write::write_all(&mut io::stderr(), format!("fairlag: {line}\n").as_bytes());
+    output::complain(&error);
     ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
 }

@@ -46,9 +46,35 @@ pub(crate) fn verbatim(text: &[u8]) -> Result<(), OutputError> {
     io::stdout().write_all(text).map_err(OutputError)
 }
 
+/// Prints an error and its causes as one line on standard error.
+pub(crate) fn complain(error: &anyhow::Error) {
+    let line = format!("fairlag: {}\n", printable(&format!("{error:#}")));
+    let _ = io::stderr().write_all(line.as_bytes());
+}
+
+/// Escapes the control characters that JSON allows in a string, but a terminal obeys. It is given
+/// whole characters.
+struct JsonEscaper<W>(W);
+
+impl<W: Write> Write for JsonEscaper<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        for c in String::from_utf8_lossy(bytes).chars() {
+            match c {
+                '\u{7f}'..='\u{9f}' => write!(self.0, "\\u{:04x}", u32::from(c))?,
+                _ => self.0.write_all(c.encode_utf8(&mut [0; 4]).as_bytes())?,
+            }
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
 /// Prints one JSON document.
 pub(crate) fn json(value: &impl Serialize) -> Result<(), OutputError> {
-    let mut out = io::BufWriter::new(io::stdout().lock());
+    let mut out = JsonEscaper(io::BufWriter::new(io::stdout().lock()));
     serde_json::to_writer_pretty(&mut out, value)
         .map_err(io::Error::from)
         .and_then(|()| writeln!(out))
@@ -95,5 +121,13 @@ mod tests {
     #[test]
     fn escape_sequences_and_line_breaks_stay_text() {
         assert_eq!(printable("é\x1b[2J\n\t"), "é\\u{1b}[2J\\n\\t");
+    }
+
+    #[test]
+    fn json_escapes_every_control_character_and_still_reads_the_same() {
+        let (name, mut out) = ("é\u{9b}2J\x7f\x1b", JsonEscaper(Vec::new()));
+        serde_json::to_writer(&mut out, name).unwrap();
+        assert_eq!(out.0, r#""é\u009b2J\u007f\u001b""#.as_bytes());
+        assert_eq!(serde_json::from_slice::<String>(&out.0).unwrap(), name);
     }
 }

@@ -9,19 +9,26 @@ use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::Pid;
+use serde_json::Value;
 
+use crate::control::{self, Query};
 use crate::inspect::Daemons;
 use crate::output;
 
 pub(crate) fn run(daemons: &Daemons) -> anyhow::Result<()> {
-    for path in daemons.each(|path| hang_up(path).map(|()| path.to_owned()))? {
+    let round = daemons.each(|path| hang_up(path).map(|()| path.to_owned()))?;
+    for path in round.answers {
         let path = path.display();
         output::line(&format!("told {path} to reload: its log has the outcome"))?;
     }
-    Ok(())
+    round.failure.map_or(Ok(()), Err)
 }
 
 fn hang_up(path: &Path) -> io::Result<()> {
+    // The signal would end most other programs.
+    if !control::ask::<Value>(path, Query::Status)?["role"].is_string() {
+        return Err(io::Error::other("it is not fairlag's socket"));
+    }
     let pid = getsockopt(&UnixStream::connect(path)?, PeerCredentials)?.pid();
     // To `kill`, zero would mean our own process group.
     if pid <= 0 {

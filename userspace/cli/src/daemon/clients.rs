@@ -13,7 +13,7 @@ use socket2::Socket;
 const MAX_CLIENTS: usize = 32;
 
 /// Further ones wait. A flood is worked off within a second or two, and so is this queue.
-const BACKLOG: i32 = 128;
+pub(super) const BACKLOG: i32 = 128;
 
 /// A client keeps its place for this long, so that a burst of quick ones is served in full.
 const GRACE: Duration = Duration::from_millis(250);

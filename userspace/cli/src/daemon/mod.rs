@@ -21,8 +21,8 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 pub(crate) use self::settings::{Group, MetricsAddress, Settings};
-use crate::config::{Config, Parsed};
-use crate::udp::Time;
+use crate::config::Config;
+use crate::values::{Parsed, Time};
 use crate::{control, output};
 
 /// The flags of every daemon.
@@ -52,9 +52,14 @@ pub(crate) struct DaemonArgs {
     pub(crate) verbose: bool,
 }
 
+/// Call it before starting any thread, but after reading files and looking up names: those may
+/// hang, and must still end with Ctrl-C.
+pub(crate) fn take_signals() -> anyhow::Result<Signals> {
+    Signals::install().context("cannot take over signals")
+}
+
 impl DaemonArgs {
-    /// Starts logging and takes over the signals. Call it before starting any thread.
-    pub(crate) fn start(&self) -> anyhow::Result<Signals> {
+    pub(crate) fn start_logging(&self) {
         let ours = if self.verbose {
             Level::DEBUG
         } else {
@@ -72,7 +77,6 @@ impl DaemonArgs {
             .with(lines)
             .with(filter)
             .init();
-        Signals::install().context("cannot take over signals")
     }
 
     /// Reads the config file, if one was named.

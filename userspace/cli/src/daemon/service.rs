@@ -49,7 +49,7 @@ impl Endpoints {
     /// Tells the world that the daemon is ready. `answer` runs on the clients' threads.
     pub(crate) fn serve(
         mut self,
-        answer: impl Fn(Query) -> anyhow::Result<Value> + Send + Sync + 'static,
+        answer: impl Fn(Query) -> anyhow::Result<String> + Send + Sync + 'static,
     ) -> anyhow::Result<Service> {
         let role = Arc::new(Role {
             answer: Box::new(answer),
@@ -58,7 +58,7 @@ impl Endpoints {
         });
         if let Some(listener) = self.metrics {
             let role = Arc::clone(&role);
-            http::serve(listener, move || role.answer(Query::Status))?;
+            http::serve(listener, move || role.status())?;
         }
         let asked = Arc::clone(&role);
         clients::serve("control", self.control, move |client| {
@@ -77,26 +77,31 @@ impl Endpoints {
 }
 
 struct Role {
-    answer: Box<dyn Fn(Query) -> anyhow::Result<Value> + Send + Sync>,
+    answer: Box<dyn Fn(Query) -> anyhow::Result<String> + Send + Sync>,
     started: Instant,
     draining: AtomicBool,
 }
 
 impl Role {
-    /// The role's own answer. A status gains what all daemons have.
-    fn answer(&self, query: Query) -> anyhow::Result<Value> {
-        let mut answer = (self.answer)(query)?;
-        if query == Query::Status && answer.is_object() {
-            answer["version"] = env!("CARGO_PKG_VERSION").into();
-            answer["uptime_s"] = (clock::now() - self.started).as_secs().into();
-            answer["evicted_clients"] = clients::evicted().into();
-            answer["not_ready"] = match self.draining.load(Ordering::Relaxed) {
-                true => Some("draining"),
-                false => health::obstacle(&answer),
-            }
-            .into();
+    fn answer(&self, query: Query) -> anyhow::Result<String> {
+        match query {
+            Query::Status => Ok(self.status()?.to_string()),
+            _ => (self.answer)(query),
         }
-        Ok(answer)
+    }
+
+    /// The role's own status, with what all daemons have.
+    fn status(&self) -> anyhow::Result<Value> {
+        let mut status: Value = serde_json::from_str(&(self.answer)(Query::Status)?)?;
+        status["version"] = env!("CARGO_PKG_VERSION").into();
+        status["uptime_s"] = (clock::now() - self.started).as_secs().into();
+        status["evicted_clients"] = clients::evicted().into();
+        status["not_ready"] = match self.draining.load(Ordering::Relaxed) {
+            true => Some("draining"),
+            false => health::obstacle(&status),
+        }
+        .into();
+        Ok(status)
     }
 }
 
@@ -115,7 +120,7 @@ impl Service {
         let end = clock::now() + self.drain;
         let (mut heard, mut quiet_at) = (None, end);
         while clock::now() < end
-            && let Ok(status) = self.role.answer(Query::Status)
+            && let Ok(status) = self.role.status()
             && let Some(received) = health::received_from_players(&status)
         {
             let now = clock::now();

@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use tracing::warn;
+
 /// Where a daemon answers, and how it ends.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Settings {
@@ -12,6 +14,15 @@ pub(crate) struct Settings {
     pub(super) group: Option<Group>,
     pub(super) metrics: Option<MetricsAddress>,
     pub(super) drain: Duration,
+}
+
+impl Settings {
+    /// Says in the log if a reload has read other settings than these.
+    pub(crate) fn warn_of_change(&self, new: &Self) {
+        if self != new {
+            warn!("`control`, `control-group`, `metrics` and `drain` change only with a restart");
+        }
+    }
 }
 
 /// A group of users, given by its name or its number.

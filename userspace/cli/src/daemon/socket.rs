@@ -11,6 +11,8 @@ use anyhow::{Context, bail};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::Group;
+use super::clients::BACKLOG;
+use crate::control::DRAFT_SUFFIX;
 
 /// `sun_path` has 108 bytes, with a zero at the end, and the draft name is one longer.
 const MAX_PATH: usize = 106;
@@ -22,10 +24,10 @@ pub(super) struct SocketFile {
 }
 
 impl SocketFile {
-    /// Binds a socket, which does not listen yet.
+    /// Binds a socket. It listens, so that a second daemon does not take it for a dead one's.
     pub(super) fn draft(path: &Path, group: Option<Group>) -> anyhow::Result<(Self, Socket)> {
         let mut draft = path.to_owned();
-        draft.as_mut_os_string().push("~");
+        draft.as_mut_os_string().push(DRAFT_SUFFIX);
         let shown = path.display();
         if !(1..=MAX_PATH).contains(&path.as_os_str().len()) {
             bail!(
@@ -50,6 +52,7 @@ impl SocketFile {
         let mode = if group.is_some() { 0o660 } else { 0o600 };
         fs::set_permissions(&file.now, Permissions::from_mode(mode))
             .with_context(|| format!("cannot set the permissions of {shown}"))?;
+        socket.listen(BACKLOG)?;
         Ok((file, socket))
     }
 
@@ -108,8 +111,8 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("control");
         drop(bind(&path).unwrap());
-        let (mut file, socket) = SocketFile::draft(&path, None).unwrap();
-        socket.listen(8).unwrap();
+        let (mut file, _socket) = SocketFile::draft(&path, None).unwrap();
+        assert!(SocketFile::draft(&path, None).is_err());
         assert!(UnixStream::connect(&path).is_err());
         file.publish().unwrap();
         assert!(UnixStream::connect(&path).is_ok());

@@ -70,9 +70,14 @@ impl Findings {
 pub(crate) fn run(args: &DoctorArgs) -> anyhow::Result<()> {
     let (host, mut findings) = (Host::look(), Findings::default());
     let links = survey::links().context("cannot list the interfaces")?;
-    let ports = ports::plan(&links, &args.lan, &host);
+    let main_name = |name: &String| {
+        let link = links.iter().find(|link| link.other_names.contains(name));
+        link.map_or(name, |link| &link.name).clone()
+    };
+    let lan = Vec::from_iter(args.lan.iter().map(main_name));
+    let ports = ports::plan(&links, &lan, &host);
     host.check(&mut findings);
-    network::check(&ports, &args.lan, &host, &mut findings);
+    network::check(&ports, &lan, &host, &mut findings);
 
     if args.json {
         output::json(&json!({ "interfaces": ports, "findings": findings.0 }))?;

@@ -99,6 +99,13 @@ fn looks_like_a_home(link: &Link) -> bool {
         && link.master.is_none()
         && link.addresses.iter().any(private)
         && !NOT_HOMES.iter().any(|name| link.name.starts_with(name))
+        && !is_a_docker_network(&link.name)
+}
+
+/// Docker names them `br-` and twelve hex digits, where a router has `br-lan`.
+fn is_a_docker_network(name: &str) -> bool {
+    let is_id = |id: &str| id.len() == 12 && id.bytes().all(|digit| digit.is_ascii_hexdigit());
+    name.strip_prefix("br-").is_some_and(is_id)
 }
 
 fn takes_xdp(link: &Link) -> (bool, Option<&'static str>) {

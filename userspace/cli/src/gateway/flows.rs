@@ -4,18 +4,20 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use fairlag_common::gateway::{Control, Direction, Flow, FlowKey};
+use fairlag_common::gateway::{Class, Control, Direction, Flow, FlowKey};
 use fairlag_engine::Rate;
 use fairlag_engine::gateway::{FlowRates, Mac, Protocol};
 use fairlag_net::clock;
 use fairlag_net::gateway::FlowTable;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use super::ROLE;
 use crate::control::Query;
 use crate::inspect::InspectArgs;
 use crate::output::{self, Table, millis, or_dash};
+
+/// The rows of a live view. Each takes about 4 kB there, on a router that may have little memory.
+const TOP_ROWS: usize = 2000;
 
 /// What names a flow, here and in `analyze`.
 #[derive(Serialize, Deserialize)]
@@ -132,11 +134,17 @@ pub(super) fn collect(
     Ok(rows)
 }
 
+/// Keeps the games, which are slow but are what the user looks for, and then the fastest.
+pub(super) fn keep_top(rows: &mut Vec<Row>) {
+    rows.sort_by_key(|row| row.class != Class::Game.name());
+    rows.truncate(TOP_ROWS);
+}
+
 /// `fairlag flows`.
 pub(crate) fn flows(args: &InspectArgs) -> anyhow::Result<()> {
-    let rows = args.rows(Query::Flows, ROLE)?;
+    let rows: Vec<Row> = args.rows(Query::Flows, ROLE)?;
     if args.json {
-        return Ok(output::json(&json!({ "flows": rows }))?);
+        return Ok(output::json(&BTreeMap::from([("flows", rows)]))?);
     }
     let mut table = Table::default();
     table.row(&[
@@ -151,7 +159,7 @@ pub(crate) fn flows(args: &InspectArgs) -> anyhow::Result<()> {
             down,
             up,
             ..
-        } = serde_json::from_value(row)?;
+        } = row;
         let busier = if up.totals.bytes > down.totals.bytes {
             &up
         } else {

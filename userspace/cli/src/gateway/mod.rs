@@ -3,9 +3,11 @@
 mod analyze;
 mod capture;
 mod flows;
+mod rules;
 mod run;
 mod settings;
 mod status;
+mod tuning;
 mod wifi;
 
 pub(crate) use analyze::{AnalyzeArgs, analyze};

@@ -13,13 +13,13 @@ use fairlag_engine::gateway::{Controller, HeldQueue};
 use fairlag_net::gateway::{Datapath, FlowTable, PortState, Ports};
 use fairlag_net::signals::{Signal, Signals};
 use fairlag_net::{clock, wait};
-use serde_json::Value;
 use tracing::{debug, info, warn};
 
 use super::settings::{GatewayArgs, Options};
 use super::wifi::Radios;
 use super::{flows, status};
-use crate::control::Query;
+use crate::control::{self, Query};
+use crate::daemon;
 use crate::output::printable;
 
 /// Interfaces change in bursts of notices. One look after the burst serves them all.
@@ -42,7 +42,6 @@ pub(super) struct Gateway {
     pub(super) controller: Controller,
     pub(super) held: HeldQueue,
     pub(super) radios: Radios,
-    pub(super) started: Instant,
     /// Entries in the kernel's table at the last sweep.
     pub(super) table_size: Arc<AtomicUsize>,
     pub(super) failed_releases: u64,
@@ -68,11 +67,12 @@ fn lock(gateway: &Mutex<Option<Gateway>>) -> MutexGuard<'_, Option<Gateway>> {
 
 /// `fairlag gateway`.
 pub(crate) fn run(args: &GatewayArgs) -> anyhow::Result<()> {
-    let signals = args.daemon.start()?;
+    args.daemon.start_logging();
     let options = args.options()?;
     if args.daemon.check {
         return args.daemon.pass_check();
     }
+    let signals = daemon::take_signals()?;
     let endpoints = options.daemon.open()?;
     let shared = Arc::new(Mutex::new(Some(Gateway::start(
         options,
@@ -135,23 +135,27 @@ fn serve(
     }
 }
 
-fn answer(shared: &Mutex<Option<Gateway>>, query: Query) -> anyhow::Result<Value> {
+fn answer(shared: &Mutex<Option<Gateway>>, query: Query) -> anyhow::Result<String> {
     let guard = lock(shared);
     let Some(gateway) = guard.as_ref() else {
         bail!("the gateway is stopping");
     };
     match query {
-        Query::Status => Ok(serde_json::to_value(status::collect(gateway))?),
-        Query::Flows => {
+        Query::Status => Ok(serde_json::to_string(&status::collect(gateway))?),
+        Query::Flows | Query::TopFlows => {
             let (table, rates) = (
                 gateway.datapath.flows(),
                 gateway.controller.rates(clock::now()),
             );
             // Reading the table takes long enough to matter to held frames.
             drop(guard);
-            Ok(serde_json::to_value(flows::collect(&table, &rates)?)?)
+            let mut rows = flows::collect(&table, &rates)?;
+            if query == Query::TopFlows {
+                flows::keep_top(&mut rows);
+            }
+            Ok(serde_json::to_string(&rows)?)
         }
-        Query::Players => Ok(Value::Null),
+        Query::Players => Ok(control::NO_ROWS.into()),
     }
 }
 
@@ -164,7 +168,6 @@ impl Gateway {
             controller: Controller::new(options.policy.clone(), options.max_flows as usize, now),
             held: HeldQueue::default(),
             radios: Radios::watch(&options)?,
-            started: now,
             table_size: sweep(datapath.flows(), options.max_flows)?,
             failed_releases: 0,
             next_tick: now,
@@ -303,11 +306,11 @@ impl Gateway {
                 );
             }
         };
-        if (options.max_flows, &options.daemon) != (self.options.max_flows, &self.options.daemon) {
-            warn!("max-flows, and the keys above [gateway], change only with a restart");
-            (options.max_flows, options.daemon) =
-                (self.options.max_flows, self.options.daemon.clone());
+        if options.max_flows != self.options.max_flows {
+            warn!("`max-flows` changes only with a restart");
         }
+        self.options.daemon.warn_of_change(&options.daemon);
+        (options.max_flows, options.daemon) = (self.options.max_flows, self.options.daemon.clone());
         self.controller
             .reconfigure(options.policy.clone(), clock::now());
         self.radios.reconfigure(&options);

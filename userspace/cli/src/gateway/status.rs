@@ -19,7 +19,10 @@ use crate::output::{self, Table, millis, or_dash};
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Status {
     role: String,
+    /// Every daemon adds these two.
+    #[serde(skip_serializing)]
     version: String,
+    #[serde(skip_serializing)]
     uptime_s: u64,
     interfaces: Vec<Interface>,
     down: Link,
@@ -149,8 +152,8 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
     let active = controller.active_flows();
     Status {
         role: ROLE.to_owned(),
-        version: env!("CARGO_PKG_VERSION").to_owned(),
-        uptime_s: (now - gateway.started).as_secs(),
+        version: String::new(),
+        uptime_s: 0,
         interfaces: gateway.ports.states().iter().map(interface).collect(),
         down: Link::new(controller.link(Direction::Down), now),
         up: Link::new(controller.link(Direction::Up), now),

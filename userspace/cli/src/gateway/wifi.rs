@@ -10,25 +10,19 @@ use std::{io, mem};
 
 use fairlag_engine::Rate;
 use fairlag_engine::gateway::Mac;
-use fairlag_net::gateway::{MacLimit, Radio, Wifi, Wireless};
+use fairlag_net::gateway::{Radio, Wifi, Wireless};
 use serde::{Deserialize, Serialize};
-use tracing::{debug, info, warn};
+use tracing::{debug, warn};
 
 use super::settings::Options;
-use crate::output::{self, OutputError, Table, printable};
+use super::tuning::Tuned;
+use crate::output::{self, OutputError, Table};
 
 const PERIOD: Duration = Duration::from_secs(1);
 
 /// A station's rate is the best of so many readings. One reading is that of a single frame, which
 /// may be a probe or a keep-alive at the lowest rate.
 const READINGS: usize = 3;
-
-/// What the thesis found best for games on 802.11g.
-const TUNING: [(MacLimit, &str, u32); 3] = [
-    (MacLimit::ShortRetries, "short retry limit", 3),
-    (MacLimit::LongRetries, "long retry limit", 3),
-    (MacLimit::Queue, "queue", 50),
-];
 
 /// The radios' part of `fairlag status`.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -124,12 +118,6 @@ struct Watcher {
     said_none: bool,
 }
 
-struct Tuned {
-    /// Each limit that was changed, from what, and to what.
-    changes: Vec<(MacLimit, u32, u32)>,
-    account: String,
-}
-
 impl Watcher {
     fn look(&mut self, options: &Options) -> (Survey, Rates) {
         // The Wi-Fi driver may be loaded, or loaded again, long after the gateway starts.
@@ -197,41 +185,13 @@ impl Watcher {
             interfaces.iter().all(|interface| interface.radio != *radio)
         };
         for (radio, tuned) in self.tuned.extract_if(.., is_stale) {
-            for (limit, theirs, ours) in tuned.changes {
-                // A value that someone has set since is theirs to keep.
-                if wifi.limit(radio, limit).is_ok_and(|value| value == ours)
-                    && let Err(error) = wifi.set_limit(radio, limit, theirs)
-                {
-                    warn!("cannot put a radio's {limit:?} back to {theirs}: {error}");
-                }
-            }
+            tuned.undo(wifi, radio);
         }
         for interface in interfaces {
             self.tuned
                 .entry(interface.radio)
                 .or_insert_with(|| Tuned::new(wifi, interface));
         }
-    }
-}
-
-impl Tuned {
-    fn new(wifi: &Wifi, Wireless { name, radio, .. }: &Wireless) -> Self {
-        let mut changes = Vec::new();
-        let outcomes = TUNING.map(|(limit, label, ours)| {
-            let outcome = wifi.limit(*radio, limit).and_then(|theirs| {
-                if theirs <= ours {
-                    return Ok(format!("{label} stays {theirs}"));
-                }
-                wifi.set_limit(*radio, limit, ours)?;
-                changes.push((limit, theirs, ours));
-                Ok(format!("{label} {ours} (was {theirs})"))
-            });
-            outcome
-                .unwrap_or_else(|error| format!("the driver refuses to set the {label} ({error})"))
-        });
-        let account = format!("{name}: {}", outcomes.join(", "));
-        info!("{}", printable(&account));
-        Self { changes, account }
     }
 }
 

@@ -1,14 +1,17 @@
 //! The two proxy daemons, and what `status` and `players` show of them.
 
 mod daemon;
+mod fleet;
 mod options;
 mod player;
 mod ports;
 pub(crate) mod report;
 mod server;
 mod spinner;
+mod wanted;
 mod worker;
 
+use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 
@@ -32,6 +35,9 @@ pub(crate) struct Plan<S> {
     settings: S,
 }
 
+/// The remote address of each running match, by its listen address.
+pub(crate) type Remotes = HashMap<SocketAddr, SocketAddr>;
+
 /// What differs between the two proxies. Their options stand for them.
 pub(crate) trait Role: Options + Send + 'static {
     const NAME: &'static str;
@@ -42,7 +48,7 @@ pub(crate) trait Role: Options + Send + 'static {
     fn section(config: Config) -> Self;
 
     /// Checks one match's options, and fills in the defaults.
-    fn plan(self, keys: &mut KeyFiles) -> anyhow::Result<Plan<Self::Settings>>;
+    fn plan(self, keys: &mut KeyFiles, running: &Remotes) -> anyhow::Result<Plan<Self::Settings>>;
 
     /// A proxy that listens on `listen`. `open` gives it further ports.
     fn start(

@@ -4,8 +4,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::udp::{IoChoice, Time};
+use crate::udp::IoChoice;
 use crate::usage::Usage;
+use crate::values::Time;
 
 /// What concerns the whole process, and is read only at its start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,7 +21,8 @@ pub(crate) trait Options: Clone + clap::Args {
     /// These options, with those that are not set taken from `other`.
     fn or(self, other: &Self) -> Self;
     fn process(&self) -> Process;
-    fn take_matches(&mut self) -> Vec<Self>;
+    /// With no list, these options are themselves the one match. An empty list means none.
+    fn take_matches(&mut self) -> Option<Vec<Self>>;
     fn name(&self) -> Option<&str>;
 }
 
@@ -41,8 +43,8 @@ macro_rules! options {
             workers: u8,
             /// Spin, not sleep, while datagrams come less than this far apart; at most 100ms [default: never]
             #[arg(long, value_name = "TIME")]
-            #[serde(deserialize_with = "crate::udp::parsed")]
-            busy_poll: crate::udp::Time,
+            #[serde(deserialize_with = "crate::values::parsed")]
+            busy_poll: crate::values::Time,
             /// Players in a match [default: 4096]
             #[arg(long, value_name = "N")]
             max_players: std::num::NonZeroU16,
@@ -51,8 +53,8 @@ macro_rules! options {
             max_players_per_address: std::num::NonZeroU16,
             /// How long a silent player is remembered [default: 2m]
             #[arg(long, value_name = "TIME")]
-            #[serde(deserialize_with = "crate::udp::parsed")]
-            idle_timeout: crate::udp::Time,
+            #[serde(deserialize_with = "crate::values::parsed")]
+            idle_timeout: crate::values::Time,
             #[arg(skip)]
             name: String,
         });
@@ -65,7 +67,7 @@ macro_rules! options {
             $($(#[$attribute])* $field: Option<$type>,)*
             #[arg(skip)]
             #[serde(rename = "match")]
-            matches: Vec<Self>,
+            matches: Option<Vec<Self>>,
         }
 
         impl super::options::Options for $options {
@@ -80,8 +82,8 @@ macro_rules! options {
                 super::options::Process { io: self.io, workers: self.workers, busy_poll: self.busy_poll.map(|time| time.0) }
             }
 
-            fn take_matches(&mut self) -> Vec<Self> {
-                std::mem::take(&mut self.matches)
+            fn take_matches(&mut self) -> Option<Vec<Self>> {
+                self.matches.take()
             }
 
             fn name(&self) -> Option<&str> {
@@ -90,6 +92,11 @@ macro_rules! options {
         }
 
         impl $options {
+            /// The address of `remote` that this match is to use.
+            fn resolve(&self, remote: &crate::udp::Remote, running: &super::Remotes) -> anyhow::Result<std::net::SocketAddr> {
+                remote.resolve(self.listen.and_then(|listen| running.get(&listen.0).copied()))
+            }
+
             /// The plan for a match with `remote`, whose own settings `finish` makes.
             fn plan_with<S>(
                 &self,
@@ -132,8 +139,9 @@ pub(super) fn idle_timeout(time: Option<Time>, default: Duration) -> Result<Dura
 }
 
 pub(super) fn refuse_loop(listen: SocketAddr, remote: SocketAddr) -> Result<(), Usage> {
-    let same_host =
-        listen.ip() == remote.ip() || (listen.ip().is_unspecified() && remote.ip().is_loopback());
+    // An IPv6 wildcard covers IPv4 too, but not the other way round.
+    let covers = listen.ip().is_unspecified() && (listen.is_ipv6() || remote.is_ipv4());
+    let same_host = listen.ip() == remote.ip() || (covers && remote.ip().is_loopback());
     if same_host && listen.port() == remote.port() {
         return Err(Usage(format!(
             "{remote} is this proxy itself: give --listen another port"

@@ -8,10 +8,11 @@ use fairlag_engine::{Instant, Path, Port};
 use fairlag_net::io::{random_seed, unspecified};
 
 use super::options::options;
-use super::{KeyFiles, Plan, Role};
+use super::{KeyFiles, Plan, Remotes, Role};
 use crate::config::Config;
-use crate::udp::{Listen, Remote, parsed};
+use crate::udp::{Listen, Remote};
 use crate::usage::missing;
+use crate::values::parsed;
 
 /// Ten times a 1 kHz mouse, and room for the acknowledgements of a map download.
 const MAX_RATE: u32 = 10_000;
@@ -48,10 +49,11 @@ impl Role for PlayerOptions {
         config.player_proxy
     }
 
-    fn plan(self, keys: &mut KeyFiles) -> anyhow::Result<Plan<PlayerSettings>> {
+    fn plan(self, keys: &mut KeyFiles, running: &Remotes) -> anyhow::Result<Plan<PlayerSettings>> {
         let upstream = self.upstream.as_ref();
         let upstream = upstream.ok_or_else(|| missing("upstream", "the server proxy's address"))?;
-        self.plan_with(upstream.resolve()?, keys, |keys, limits| PlayerSettings {
+        let upstream = self.resolve(upstream, running)?;
+        self.plan_with(upstream, keys, |keys, limits| PlayerSettings {
             keys,
             max_rate: self.max_rate.map_or(MAX_RATE, Into::into),
             max_unconfirmed_bytes: self.max_unconfirmed_bytes.unwrap_or(MAX_UNCONFIRMED_BYTES),

@@ -2,21 +2,21 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::Context;
+use fairlag_engine::gateway::Prefix;
 use fairlag_engine::proxy::{LatePolicy, MatchReport, PlayerReport, ServerProxy, ServerSettings};
 use fairlag_engine::{Instant, Port};
 use fairlag_net::io::{random_seed, unspecified};
-use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::options::options;
-use super::{KeyFiles, Plan, Role};
+use super::{KeyFiles, Plan, Remotes, Role};
 use crate::config::Config;
-use crate::udp::{Listen, Remote, Time, parsed};
+use crate::udp::{Listen, Remote};
 use crate::usage::{Usage, missing};
+use crate::values::{Time, parsed};
 
 /// About the round trip between the farthest two cities that play together.
 const MAX_WAIT: Duration = Duration::from_millis(250);
@@ -71,23 +71,6 @@ enum Late {
     Drop,
 }
 
-#[derive(Clone)]
-struct Prefix(IpNet);
-
-impl FromStr for Prefix {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.trim();
-        let prefix = text
-            .parse()
-            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        prefix
-            .map(Self)
-            .map_err(|_| "give an address or a prefix, such as 127.0.1.0/24")
-    }
-}
-
 /// A list of prefixes, or one string as on the command line.
 fn prefixes<'de, D: serde::Deserializer<'de>>(
     deserializer: D,
@@ -128,8 +111,14 @@ fn sources(prefixes: Option<&[Prefix]>, game: SocketAddr) -> anyhow::Result<Vec<
         pool.extend(prefix.hosts().take(MAX_SOURCES - first));
         for address in [pool.get(first), pool.last()].into_iter().flatten() {
             UdpSocket::bind((*address, 0)).with_context(|| {
-                format!("cannot send from {address} (add it to an interface, or run `ip route add local {} dev lo`)", prefix.trunc())
+                format!("cannot send from {address} (add it to an interface, or run `ip route add local {prefix} dev lo`)")
             })?;
+            if address.is_loopback() && UdpSocket::bind((game.ip(), 0)).is_err() {
+                let problem = format!(
+                    "--source {prefix} is loopback, and cannot reach {game} on another host"
+                );
+                return Err(Usage(problem).into());
+            }
         }
     }
     Ok(pool)
@@ -144,12 +133,12 @@ impl Role for ServerOptions {
         config.server_proxy
     }
 
-    fn plan(self, keys: &mut KeyFiles) -> anyhow::Result<Plan<ServerSettings>> {
+    fn plan(self, keys: &mut KeyFiles, running: &Remotes) -> anyhow::Result<Plan<ServerSettings>> {
         let game = self
             .game
             .as_ref()
             .ok_or_else(|| missing("game", "the game's address"))?;
-        let game = game.resolve()?;
+        let game = self.resolve(game, running)?;
         let max_wait = self.max_wait.map_or(MAX_WAIT, |time| time.0);
         if max_wait > LONGEST_MAX_WAIT {
             return Err(Usage("--max-wait must be at most 2s: is its unit right?".into()).into());

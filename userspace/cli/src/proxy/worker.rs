@@ -3,9 +3,9 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
+use std::{io, thread};
 
 use fairlag_engine::{Event, Instant, Service};
 use fairlag_net::clock;
@@ -75,10 +75,14 @@ impl<R: Role> Worker<R> {
 
     /// Sleeps, until `latest` at most; then receives, does what is due, and sends.
     fn turn(&mut self, latest: Option<Instant>) -> io::Result<()> {
-        let due = if self.to_poll.is_empty() && !self.spinner.spins(self.now) {
-            self.next_timer()
-        } else {
+        let due = if !self.to_poll.is_empty() {
             Some(Instant::ZERO)
+        } else if self.spinner.spins(self.now) {
+            // Whatever else wants this core may be what brings the next datagram.
+            thread::yield_now();
+            Some(Instant::ZERO)
+        } else {
+            self.next_timer()
         };
         let deadline = due.into_iter().chain(latest).min();
         let settled = self.ports.io.receive(deadline, &mut self.batch)?;

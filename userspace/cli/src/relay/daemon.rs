@@ -10,15 +10,14 @@ use anyhow::Context;
 use fairlag_engine::relay::RelaySettings;
 use fairlag_net::signals::Signal;
 use fairlag_net::{clock, wait};
-use serde_json::Value;
 use tracing::{error, info, warn};
 
 use super::options::Plan;
 use super::report::{ClientRow, Status};
 use super::worker::Worker;
 use super::{ROLE, RelayOptions};
-use crate::control::Query;
-use crate::daemon::DaemonArgs;
+use crate::control::{self, Query};
+use crate::daemon::{self, DaemonArgs};
 use crate::output::printable;
 use crate::udp::{Backend, Handle, Remote, cannot_listen};
 
@@ -62,9 +61,9 @@ impl Directory {
 
 /// Runs a relay until it is told to stop.
 pub(crate) fn run(args: &RelayArgs) -> anyhow::Result<()> {
-    let signals = args.daemon.start()?;
+    args.daemon.start_logging();
     let config = args.daemon.config()?;
-    let endpoints = args.daemon.settings(&config, ROLE);
+    let settings = args.daemon.settings(&config, ROLE);
     let mut plan = args.options.clone().or(config.relay).plan()?;
     plan.keys.warn_of_readable();
     if args.daemon.check {
@@ -72,8 +71,9 @@ pub(crate) fn run(args: &RelayArgs) -> anyhow::Result<()> {
     }
     let (fixed, mut directory) = (plan.fixed, Directory::default());
     UdpSocket::bind(fixed.listen).map_err(|error| cannot_listen(fixed.listen, &error))?;
-    let endpoints = endpoints.open()?;
     plan.settings.peers = directory.look_up(&plan.peers);
+    let signals = daemon::take_signals()?;
+    let endpoints = settings.open()?;
     let remote: Vec<IpAddr> = plan.settings.peers.iter().map(SocketAddr::ip).collect();
     let (mut ios, _steering, backend) = fixed.io.open(&[fixed.listen.ip()], &remote, 1)?;
     let io = ios.pop().context("no back end was opened")?;
@@ -89,7 +89,7 @@ pub(crate) fn run(args: &RelayArgs) -> anyhow::Result<()> {
                 service.drain(&signals);
                 return Ok(worker.call(Worker::stop)??);
             }
-            Some(Signal::Reload) => reload(args, &mut plan),
+            Some(Signal::Reload) => reload(args, &settings, &mut plan),
             None => false,
         };
         let peers = directory.look_up(&plan.peers);
@@ -104,8 +104,9 @@ pub(crate) fn run(args: &RelayArgs) -> anyhow::Result<()> {
     }
 }
 
-fn reload(args: &RelayArgs, plan: &mut Plan) -> bool {
-    let config = args.daemon.config();
+fn reload(args: &RelayArgs, settings: &daemon::Settings, plan: &mut Plan) -> bool {
+    let config = (args.daemon.config())
+        .inspect(|config| settings.warn_of_change(&args.daemon.settings(config, ROLE)));
     match config.and_then(|config| args.options.clone().or(config.relay).plan()) {
         Ok(new) => {
             if new.fixed != plan.fixed {
@@ -130,11 +131,11 @@ fn answer(
     listen: SocketAddr,
     backend: &Backend,
     query: Query,
-) -> anyhow::Result<Value> {
+) -> anyhow::Result<String> {
     Ok(match query {
         Query::Status => {
             let (report, datagrams, events) = worker.call(|worker| worker.status())?;
-            serde_json::to_value(Status {
+            serde_json::to_string(&Status {
                 role: ROLE.into(),
                 listen,
                 backend: backend.clone(),
@@ -145,8 +146,8 @@ fn answer(
         }
         Query::Players => {
             let clients = worker.call(|worker| worker.clients())?.into_iter();
-            serde_json::to_value(Vec::from_iter(clients.map(ClientRow::new)))?
+            serde_json::to_string(&Vec::from_iter(clients.map(ClientRow::new)))?
         }
-        Query::Flows => Value::Null,
+        Query::Flows | Query::TopFlows => control::NO_ROWS.into(),
     })
 }

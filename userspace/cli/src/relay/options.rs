@@ -10,10 +10,11 @@ use std::time::Duration;
 use fairlag_engine::relay::{Dropping, Ramp, RelaySettings, Tree, Vectors};
 use serde::{Deserialize, Deserializer};
 
-use crate::config::Parsed;
 use crate::udp::keys::KeyFiles;
-use crate::udp::{IoChoice, Listen, Remote, Time, parsed};
+use crate::udp::{IoChoice, Listen, Remote};
 use crate::usage::{Usage, missing};
+use crate::values::Parsed;
+use crate::values::{Time, parsed};
 
 /// Correlated events wait 5 s at most, and no game is playable near that.
 const LONGEST: Duration = Duration::from_secs(2);

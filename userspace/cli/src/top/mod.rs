@@ -25,7 +25,7 @@ use ratatui::termion::screen::IntoAlternateScreen;
 
 use self::sample::Sample;
 use self::watch::Watch;
-use crate::inspect::Daemons;
+use crate::inspect::{Daemons, Round};
 use crate::usage::Usage;
 
 /// The time between samples, and so the width of a bar.
@@ -35,7 +35,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 const REDRAW: Duration = Duration::from_millis(250);
 
 enum Event {
-    Samples(anyhow::Result<Vec<Sample>>),
+    Samples(anyhow::Result<Round<Sample>>),
     Key(Key),
     End,
 }

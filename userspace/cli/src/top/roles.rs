@@ -100,7 +100,7 @@ static GATEWAY: View = View {
             number(&now.status, "/up/queue_ms")
         }),
     ],
-    rows: Rows::Asked(Query::Flows),
+    rows: Rows::Asked(Query::TopFlows),
     columns: &[
         column("CLIENT", "/client", Text, ADDRESS),
         column("SERVER", "/server", Text, ADDRESS),

@@ -20,14 +20,11 @@ pub(super) struct Sample {
 
 impl Sample {
     pub(super) fn take(path: &Path) -> io::Result<Self> {
-        let (status, time) = (control::ask(path, Query::Status)?, Instant::now());
+        let (status, time) = (control::ask::<Value>(path, Query::Status)?, Instant::now());
         let unknown = || io::Error::other("this fairlag does not know its role");
         let view = roles::view(&status).ok_or_else(unknown)?;
         let rows = match view.rows {
-            Rows::Asked(query) => match control::ask(path, query)? {
-                Value::Array(rows) => rows,
-                _ => Vec::new(),
-            },
+            Rows::Asked(query) => control::ask::<Option<_>>(path, query)?.unwrap_or_default(),
             Rows::Listed(key) => items(&status[key]).to_vec(),
         };
         Ok(Self {

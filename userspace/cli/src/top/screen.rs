@@ -191,13 +191,17 @@ mod tests {
         let status = json!({ "role": "gateway" });
         let flow = |n| json!({ "client": format!("flow-{n}"), "down": { "rate_bps": n } });
         let mut watch = Watch::default();
-        watch.update(Ok(vec![Sample {
+        let answers = vec![Sample {
             path: "gateway.sock".into(),
             view: roles::view(&status).unwrap(),
             time: std::time::Instant::now(),
             rows: (0..100).map(flow).collect(),
             status,
-        }]));
+        }];
+        watch.update(Ok(crate::inspect::Round {
+            answers,
+            failure: None,
+        }));
         watch
     }
 

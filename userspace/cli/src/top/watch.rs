@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use super::format::Unit;
 use super::sample::Sample;
+use crate::inspect::Round;
 
 /// Bars kept for each trend: half the width of a very wide terminal.
 const HISTORY: usize = 256;
@@ -18,7 +19,7 @@ pub(super) struct Watch {
     /// At least one, from the first update on.
     pub(super) pages: Vec<Page>,
     pub(super) shown: usize,
-    /// Why the pages are out of date.
+    /// Why the pages are out of date, or one is missing.
     pub(super) failure: Option<String>,
 }
 
@@ -35,12 +36,13 @@ pub(super) struct Page {
 }
 
 impl Watch {
-    pub(super) fn update(&mut self, samples: anyhow::Result<Vec<Sample>>) {
-        self.failure = samples.as_ref().err().map(|error| format!("{error:#}"));
-        let Ok(samples) = samples else { return };
+    pub(super) fn update(&mut self, round: anyhow::Result<Round<Sample>>) {
+        let failure = round.as_ref().map_or_else(Some, |it| it.failure.as_ref());
+        self.failure = failure.map(|error| format!("{error:#}"));
+        let Ok(round) = round else { return };
         let shown = self.pages.get(self.shown).map(|it| it.latest.path.clone());
         let mut old = mem::take(&mut self.pages);
-        for sample in samples {
+        for sample in round.answers {
             let same = |page: &Page| {
                 page.latest.path == sample.path && ptr::eq(page.latest.view, sample.view)
             };

@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow};
 use fairlag_engine::{Key, Keyring};
 use fairlag_net::io::random_seed;
 
-use crate::{config, output};
+use crate::{output, text};
 
 /// The arguments of `fairlag keygen`.
 #[derive(clap::Args)]
@@ -52,7 +52,7 @@ impl KeyFiles {
             return Ok(keys.clone());
         }
         let shown = path.display();
-        let text = config::read_text(path).map_err(|error| match path.try_exists() {
+        let text = text::read(path).map_err(|error| match path.try_exists() {
             Ok(false) => anyhow!("the key file {shown} does not exist: copy it from the other end, or make it with `fairlag keygen`"),
             _ => anyhow!("{error:#} (--key-file takes a readable file made by `fairlag keygen`)"),
         })?;

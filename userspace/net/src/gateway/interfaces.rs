@@ -6,11 +6,11 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
-    InfoKind, LinkAttribute, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, Prop,
+    InfoKind, LinkAttribute, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 
-use crate::netlink::Netlink;
+use crate::netlink::{Netlink, other_names};
 
 /// Link-local, multicast and broadcast addresses, and DHCP's, never leave the home.
 const ALWAYS_LOCAL: [&str; 7] = [
@@ -57,18 +57,7 @@ impl Interface {
                 LinkAttribute::IfName(name) => interface.name = name,
                 LinkAttribute::Controller(index) => interface.master = Some(index),
                 LinkAttribute::Link(index) => lower = Some(index),
-                LinkAttribute::PropList(properties) => {
-                    interface
-                        .other_names
-                        .extend(
-                            properties
-                                .into_iter()
-                                .filter_map(|property| match property {
-                                    Prop::AltIfName(name) => Some(name),
-                                    _ => None,
-                                }),
-                        );
-                }
+                LinkAttribute::PropList(list) => interface.other_names = other_names(list),
                 LinkAttribute::Xdp(details) => {
                     interface.xdp_program = details.iter().find_map(|detail| match detail {
                         LinkXdp::ProgId(id) => Some(*id),

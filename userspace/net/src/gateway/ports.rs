@@ -90,7 +90,10 @@ impl Ports {
         let mut prefixes = interfaces::local_prefixes(&self.netlink, &all, indices)
             .map_err(failed("list the routes"))?;
         prefixes.extend(local);
-        datapath.set_local(&prefixes)?;
+        // Some local traffic then counts against the internet link, which is better than no gateway.
+        if let Err(error) = datapath.set_local(&prefixes) {
+            tracing::error!("{error}");
+        }
 
         self.attachments.retain(|(used, attachment)| {
             let wanted = |interface: &&Interface| {

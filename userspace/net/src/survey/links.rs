@@ -14,7 +14,7 @@ use netlink_packet_route::route::{RouteAttribute, RouteType};
 use netlink_packet_route::tc::{TcAttribute, TcFilterBpfOption, TcHandle, TcMessage, TcOption};
 use netlink_sys::protocols::NETLINK_GENERIC;
 
-use crate::netlink::{Netlink, generic};
+use crate::netlink::{Netlink, generic, other_names};
 
 // From linux/netdev.h, without the NETDEV_ in front.
 const CMD_DEV_GET: u8 = 1;
@@ -28,6 +28,8 @@ const XDP_ACT_BASIC: u64 = 1;
 pub struct Link {
     /// Its name.
     pub name: String,
+    /// Its alternative names.
+    pub other_names: Vec<String>,
     /// `bridge`, `vlan` and the like, or the driver of a real device.
     pub kind: String,
     /// Whether it was set up.
@@ -100,6 +102,7 @@ fn parse(message: LinkMessage) -> (Link, Option<u32>) {
     for attribute in message.attributes {
         match attribute {
             LinkAttribute::IfName(name) => link.name = name,
+            LinkAttribute::PropList(list) => link.other_names = other_names(list),
             LinkAttribute::Mtu(mtu) => link.mtu = mtu,
             LinkAttribute::Controller(index) => master = Some(index),
             LinkAttribute::LinkInfo(details) => {

@@ -29,6 +29,8 @@ const MAX_RECEIVE_FRAMES: u32 = 4096;
 /// Send frames for a queue that is sent on. A frame is free again as soon as it has left.
 const SEND_FRAMES: u32 = 1024;
 
+const ATTACH: &str = "attach XDP to";
+
 /// Why AF_XDP cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum XdpError {
@@ -41,7 +43,7 @@ pub enum XdpError {
     /// The interface is taken.
     #[error("another XDP program or AF_XDP socket is using {0}")]
     Busy(String),
-    /// The driver lacks XDP, or refuses it as it is configured.
+    /// The driver lacks XDP.
     #[error("the driver of {0} offers no native XDP")]
     NotNative(String),
     /// Anything else.
@@ -63,6 +65,7 @@ impl XdpError {
             // the frames are over the limit on locked memory.
             Some(libc::EPERM | libc::EACCES | libc::ENOBUFS) => Self::Privileges,
             Some(libc::EBUSY | libc::EEXIST) => Self::Busy(interface.to_owned()),
+            Some(libc::EOPNOTSUPP) if action == ATTACH => Self::NotNative(interface.to_owned()),
             _ => Self::Failed {
                 action: format!("{action} {interface}").trim().to_owned(),
                 cause: root.to_string(),
@@ -242,11 +245,12 @@ fn program(object: &mut Ebpf) -> &mut Xdp {
 fn attach(object: &mut Ebpf, link: &Link, or_generic: bool) -> Result<bool, XdpError> {
     let mut attach = |mode| {
         let attached = program(object).attach_to_if_index(link.index, mode);
-        attached.map_err(XdpError::during("attach XDP to", &link.name))
+        attached.map_err(XdpError::during(ATTACH, &link.name))
     };
     match attach(XdpMode::Driver) {
-        Err(XdpError::Failed { .. }) if or_generic => attach(XdpMode::Skb).map(|_| false),
-        Err(XdpError::Failed { .. }) => Err(XdpError::NotNative(link.name.clone())),
+        Err(XdpError::Failed { .. } | XdpError::NotNative(_)) if or_generic => {
+            attach(XdpMode::Skb).map(|_| false)
+        }
         outcome => outcome.map(|_| true),
     }
 }

@@ -17,6 +17,9 @@ use socket2::{Domain, Socket, Type};
 use super::ring::Ring;
 use crate::clock;
 
+/// libc's constant is negative where `off_t` has 32 bits.
+const TX_RING_OFFSET: u64 = libc::XDP_PGOFF_TX_RING as u32 as u64;
+
 /// The kernel frees a queue some time after its last socket closes. A restart waits that out.
 const BUSY_PATIENCE: Duration = Duration::from_secs(5);
 const BUSY_RETRY: Duration = Duration::from_millis(2);
@@ -150,7 +153,7 @@ impl Xsk {
                 offsets.rx,
                 frames.receive,
             )?,
-            tx: Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, offsets.tx, frames.send)?,
+            tx: Ring::map(fd, TX_RING_OFFSET, offsets.tx, frames.send)?,
             socket,
             umem,
             spent: Vec::new(),

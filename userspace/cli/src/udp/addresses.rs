@@ -1,36 +1,10 @@
-//! Times and addresses, as flags and config files spell them.
+//! Addresses, as flags and config files spell them.
 
-use std::fmt::Display;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::str::FromStr;
-use std::time::Duration;
 
 use anyhow::Context;
-use serde::{Deserialize, Deserializer};
-
-use crate::config::Parsed;
-
-/// Reads a value that the file spells as the command line does.
-pub(crate) fn parsed<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
-where
-    D: Deserializer<'de>,
-    T: FromStr<Err: Display>,
-{
-    Parsed::deserialize(deserializer).map(|parsed| Some(parsed.0))
-}
-
-/// A length of time, with its unit.
-#[derive(Clone, Copy)]
-pub(crate) struct Time(pub(crate) Duration);
-
-impl FromStr for Time {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let time = humantime::parse_duration(text).map(Self);
-        time.map_err(|_| "give a time with its unit, such as 250ms or 30s")
-    }
-}
+use fairlag_net::io::unspecified;
 
 /// An address of this host, and a port.
 #[derive(Clone, Copy)]
@@ -71,10 +45,10 @@ impl FromStr for Remote {
 }
 
 impl Remote {
-    /// The lowest address of the name, so that reloading does not hop between several.
-    pub(crate) fn resolve(&self) -> anyhow::Result<SocketAddr> {
-        let lowest = self.resolve_all()?.into_iter().min();
-        lowest.with_context(|| {
+    /// One address of the name: the `current` one if it still is one, so that a reload moves
+    /// nothing, or else the lowest to which this host has a route.
+    pub(crate) fn resolve(&self, current: Option<SocketAddr>) -> anyhow::Result<SocketAddr> {
+        best(self.resolve_all()?, current, has_route).with_context(|| {
             format!(
                 "{} has no address: check the name, or give an IP address",
                 self.0
@@ -93,7 +67,36 @@ impl Remote {
     }
 }
 
+fn best(
+    addresses: Vec<SocketAddr>,
+    current: Option<SocketAddr>,
+    has_route: impl Fn(SocketAddr) -> bool,
+) -> Option<SocketAddr> {
+    let rank = |&address: &SocketAddr| (Some(address) != current, !has_route(address), address);
+    addresses.into_iter().min_by_key(rank)
+}
+
+/// Connecting a UDP socket sends nothing.
+fn has_route(address: SocketAddr) -> bool {
+    let probe = UdpSocket::bind((unspecified(address.ip()), 0));
+    probe.and_then(|probe| probe.connect(address)).is_ok()
+}
+
 fn canonical(mut address: SocketAddr) -> SocketAddr {
     address.set_ip(address.ip().to_canonical());
     address
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_keeps_its_address_and_otherwise_gets_the_lowest_with_a_route() {
+        let all = ["192.0.2.1:7", "192.0.2.2:7", "[2001:db8::1]:7"].map(|it| it.parse().unwrap());
+        assert_eq!(best(all.into(), None, |_| true), Some(all[0]));
+        assert_eq!(best(all.into(), Some(all[1]), |_| true), Some(all[1]));
+        assert_eq!(best(all.into(), None, |it| it.is_ipv6()), Some(all[2]));
+        assert_eq!(best(all[1..].into(), Some(all[0]), |_| false), Some(all[1]));
+    }
 }

@@ -1,0 +1,51 @@
+//! `--tune-wifi`: lowers one radio's limits, and remembers how to put them back.
+
+use fairlag_net::gateway::{MacLimit, Radio, Wifi, Wireless};
+use tracing::{info, warn};
+
+use crate::output::printable;
+
+/// What Palazzi's thesis *Fast and Fair Event Delivery* found best for games on 802.11g.
+const TUNING: [(MacLimit, &str, u32); 3] = [
+    (MacLimit::ShortRetries, "short retry limit", 3),
+    (MacLimit::LongRetries, "long retry limit", 3),
+    (MacLimit::Queue, "queue", 50),
+];
+
+pub(super) struct Tuned {
+    /// Each limit that was changed, from what, and to what.
+    changes: Vec<(MacLimit, u32, u32)>,
+    pub(super) account: String,
+}
+
+impl Tuned {
+    pub(super) fn new(wifi: &Wifi, Wireless { name, radio, .. }: &Wireless) -> Self {
+        let mut changes = Vec::new();
+        let outcomes = TUNING.map(|(limit, label, ours)| {
+            let outcome = wifi.limit(*radio, limit).and_then(|theirs| {
+                if theirs <= ours {
+                    return Ok(format!("{label} stays {theirs}"));
+                }
+                wifi.set_limit(*radio, limit, ours)?;
+                changes.push((limit, theirs, ours));
+                Ok(format!("{label} {ours} (was {theirs})"))
+            });
+            outcome
+                .unwrap_or_else(|error| format!("the driver refuses to set the {label} ({error})"))
+        });
+        let account = format!("{name}: {}", outcomes.join(", "));
+        info!("{}", printable(&account));
+        Self { changes, account }
+    }
+
+    pub(super) fn undo(self, wifi: &Wifi, radio: Radio) {
+        for (limit, theirs, ours) in self.changes {
+            // A value that someone has set since is theirs to keep.
+            if wifi.limit(radio, limit).is_ok_and(|value| value == ours)
+                && let Err(error) = wifi.set_limit(radio, limit, theirs)
+            {
+                warn!("cannot put a radio's {limit:?} back to {theirs}: {error}");
+            }
+        }
+    }
+}
