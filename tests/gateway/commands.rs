@@ -132,7 +132,7 @@ fn sighup_reloads_with_no_gap_and_a_bad_file_changes_nothing() -> Result<()> {
     download.advance(STRETCH)?;
     let watch = download.watch()?;
 
-    fs::write(&file, config("8mbit"))?;
+    fs::write(&file, config("8mbit") + "hook = \"tc\"\n")?;
     gateway.signal(Signal::SIGHUP)?;
     wait_for_status(&gateway, |status| {
         status["down"]["capacity_bps"].as_f64() == Some(8e6)
@@ -144,6 +144,7 @@ fn sighup_reloads_with_no_gap_and_a_bad_file_changes_nothing() -> Result<()> {
         Ok(gateway.stderr().contains("old config"))
     })?;
     let log = gateway.stderr();
+    assert!(log.contains("`hook` changes only with a restart"), "{log}");
     assert!(
         log.contains("line 4") || log.contains("fairlag.toml:4"),
         "{log}"

@@ -318,7 +318,9 @@ impl Flow {
         if feedback && !class.is_real_time() {
             // Delaying feedback slows any sender that waits for it, whatever it makes of loss.
             let waited_for = packet.is_bare_ack() || (packet.is_udp() && class == Class::BulkUdp);
-            let can_hold = packet.small && !packet.fragile && now < settings.hold_lease_ns;
+            // Merged datagrams would be put back as one.
+            let whole = !packet.fragile && packet.segments == 1;
+            let can_hold = packet.small && whole && now < settings.hold_lease_ns;
             if waited_for && can_hold && is_queued(self, direction.reversed()) {
                 let pacer = &mut self.split(direction).1.pacer;
                 verdict.hold(match direction {
@@ -358,7 +360,13 @@ impl Flow {
         }
         next_step();
         let leaves_us = match verdict.fate {
-            Fate::Hold => micros(verdict.release_ns),
+            Fate::Hold => {
+                // One that is unset or long past must not seem to lie ahead.
+                if packet.tcp.ack.wrapping_sub(other.passed_ack) > 1 << 30 {
+                    other.passed_ack = packet.tcp.ack.wrapping_sub(1 << 29);
+                }
+                micros(verdict.release_ns)
+            }
             _ => {
                 (other.passed_ack, other.passed_window) = (packet.tcp.ack, verdict.window.into());
                 work.now_us
@@ -366,7 +374,7 @@ impl Flow {
         };
         if verdict.fate != Fate::Drop {
             let opened = before(work.old_edge, other.window.edge);
-            this.rtt.send(packet, leaves_us, opened, work.old_edge);
+            this.rtt.send(work, leaves_us, opened);
         }
     }
 }

@@ -1,7 +1,9 @@
 //! The state of one flow: an entry of the kernel's table.
 //!
 //! The two directions may run on two CPUs at once, without a lock. Each window has one writer,
-//! the direction of its acknowledgements, so a race can blur a measurement but break no rule.
+//! the direction of its acknowledgements, so that race can only blur a measurement. A NIC keeps
+//! one direction on one CPU. A veth does not, and two acknowledgements that race there may move
+//! the window's edge back, which senders must put up with (RFC 9293, 3.8.6).
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -149,6 +151,12 @@ impl Flow {
         packet.is_tcp()
             && (before(ack, data.passed_ack)
                 || (ack == data.passed_ack && window < data.passed_window))
+    }
+
+    /// Notes that a packet left at once, and not at the time from which its probe counts.
+    #[inline(always)]
+    pub fn note_refused_hold(&mut self, direction: Direction) {
+        self.halves[direction as usize].rtt.forget_probes();
     }
 
     /// Writes the flow's report, and starts the wait for the next.

@@ -30,7 +30,8 @@ pub(super) struct Handshake {
     seen: u8,
     /// The headers of a full segment, from Ethernet to TCP's options.
     headers: u8,
-    unused: u16,
+    acceptor_scale: u8,
+    unused: u8,
 }
 
 /// RFC 9293 gives the size for a SYN that names none.
@@ -69,10 +70,14 @@ impl Handshake {
     pub(super) fn accept(&mut self, packet: &Packet, direction: Direction) -> Option<(u8, u8)> {
         let acked = packet.tcp.ack.wrapping_sub(self.first_seq).wrapping_sub(1);
         let answers = self.opener != direction as u8 && acked <= self.first_payload.into();
+        // A SYN cookie has fewer options than an earlier answer, and either may be the one to arrive.
+        if self.state == WRITABLE && answers && self.acceptor_scale != packet.tcp.scale {
+            self.give_up();
+        }
         if self.state != OPENING || !answers {
             return None;
         }
-        self.state = WRITABLE;
+        (self.state, self.acceptor_scale) = (WRITABLE, packet.tcp.scale);
         self.mss = self.mss.min(mss(packet));
         self.headers = 12 * u8::from(packet.tcp.has_stamps) + if packet.v6 { 74 } else { 54 };
         Some(

@@ -120,7 +120,7 @@ impl Pacer {
     pub(super) fn release_time(&mut self, now: u64, wanted: u64) -> u64 {
         let in_run = now < self.release_ns + HOLD_RUN;
         if wanted > now + if in_run { MIN_NEXT_HOLD } else { MIN_HOLD } {
-            self.release_ns = self.release_ns.max(wanted);
+            self.release_ns = self.release_ns.max(wanted.min(now + MAX_HOLD));
             self.note_throttled();
         }
         if self.release_ns > now {
@@ -136,12 +136,15 @@ impl Pacer {
     #[inline(always)]
     pub(super) fn before_probe(&self, now: u64, wanted: u64, unloaded_us: u32) -> u64 {
         let longest = u64::from(unloaded_us / 4 * 3 + 2 * self.held_us) * 1000;
+        // On a short path the first step must still be one that is held.
+        let longest = longest.max(2 * MIN_HOLD);
         wanted.min((now + longest).max(wanted.saturating_sub(MAX_CUT)))
     }
 
     /// Notes how long the acknowledgement that came at `now` is held, if at all.
     #[inline(always)]
     pub(super) fn note_hold(&mut self, now: u64) {
+        // A shift is near enough to a division by 1,000.
         let held_us = (self.release_ns.saturating_sub(now) >> 10) as u32;
         self.held_us = self.held_us - self.held_us / 8 + held_us / 8;
     }
@@ -236,31 +239,41 @@ mod tests {
 
     use super::*;
 
-    /// The holds, in ms, of a flow at 20 ms whose acknowledgements should each wait `wanted_ms`.
-    fn holds(wanted_ms: u64) -> [u64; 12] {
+    /// The holds, in ms, of a flow whose acknowledgements should each wait `wanted_ms`.
+    fn holds(wanted_ms: u64, round_trip_us: u32) -> [u64; 12] {
         let mut pacer = Pacer::new_zeroed();
         core::array::from_fn(|turn| {
-            let now = (1 + turn as u64) * SECOND;
-            let wanted = pacer.before_probe(now, now + wanted_ms * MILLISECOND, 20_000);
+            let now = (1 + turn as u64) * 10 * SECOND;
+            let wanted = pacer.before_probe(now, now + wanted_ms * MILLISECOND, round_trip_us);
             let release = pacer.release_time(now, wanted);
             pacer.note_hold(now);
-            (release - now) / MILLISECOND
+            release.saturating_sub(now) / MILLISECOND
         })
     }
 
     #[test]
     fn holds_grow_no_faster_than_the_senders_probe_timeout() {
         let mut mean_rtt = 20.0;
-        for hold in holds(50) {
+        for hold in holds(50, 20_000) {
             let rtt = 20.0 + hold as f64;
             assert!(rtt < 2.0 * mean_rtt, "{rtt} ms against {mean_rtt}");
             mean_rtt += (rtt - mean_rtt) / 8.0;
         }
-        assert_eq!(holds(50)[11], 50);
+        assert_eq!(holds(50, 20_000)[11], 50);
     }
 
     #[test]
     fn an_overload_is_held_back_at_once() {
-        assert_eq!(holds(200)[0], 160);
+        assert_eq!(holds(200, 20_000)[0], 160);
+    }
+
+    #[test]
+    fn holds_grow_on_the_shortest_path_too() {
+        assert_eq!(holds(3, 500)[11], 3);
+    }
+
+    #[test]
+    fn no_hold_is_longer_than_a_second() {
+        assert_eq!(holds(5000, 20_000), [1000; 12]);
     }
 }

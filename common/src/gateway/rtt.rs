@@ -8,6 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::before;
 use super::maps::RttReport;
 use super::packet::{ACK, FIN, Packet, SYN};
+use super::work::Work;
 
 /// Probes in flight at once, and so samples per round trip.
 const PROBES: usize = 4;
@@ -45,7 +46,7 @@ pub(super) struct Rtt {
     last_probe_us: u32,
     /// The end of the highest data sent that way.
     sent: u32,
-    /// The latest time stamp sent that way, and when it first passed.
+    /// The latest time stamp sent that way, and when it first arrived.
     pub(super) stamp: u32,
     pub(super) stamp_seen_us: u32,
     /// Probes from `answered` up to `started` are in flight. All are of one `kind`.
@@ -56,36 +57,40 @@ pub(super) struct Rtt {
 }
 
 impl Rtt {
-    /// Notes a segment that leaves for the far end at `now_us`. It may have `opened` the window
-    /// beyond its old `edge`.
+    /// Notes a segment that leaves for the far end at `leaves_us`. It may have `opened` the window
+    /// beyond its old edge.
     #[inline(always)]
-    pub(super) fn send(&mut self, packet: &Packet, now_us: u32, opened: bool, edge: u32) {
-        let tcp = &packet.tcp;
+    pub(super) fn send(&mut self, work: &Work, leaves_us: u32, opened: bool) {
+        let (packet, tcp) = (&work.packet, &work.packet.tcp);
         let new_stamp = tcp.has_stamps && tcp.stamp != self.stamp;
         if new_stamp {
             self.stamp = tcp.stamp;
-            self.stamp_seen_us = now_us | 1;
+            self.stamp_seen_us = work.now_us | 1;
         }
         let length = packet.payload + u32::from(tcp.flags & (SYN | FIN) != 0);
         if length > 0 {
             let end = tcp.seq.wrapping_add(length);
             if self.has_sent != 0 && !before(self.sent, end) {
                 // A retransmission: nobody can tell which copy gets acknowledged (Karn's rule).
-                self.answered = self.started;
-                return;
+                return self.forget_probes();
             }
             let last = &mut self.probes[usize::from(self.started.wrapping_sub(1)) % PROBES];
             if last.value == self.sent {
-                last.followed_us = now_us;
+                last.followed_us = leaves_us;
             }
             self.has_sent = 1;
             self.sent = end;
-            self.start(DATA, end, now_us);
+            self.start(DATA, end, leaves_us);
         } else if new_stamp {
-            self.start(STAMP, tcp.stamp, now_us);
+            self.start(STAMP, tcp.stamp, leaves_us);
         } else if opened && !tcp.has_stamps {
-            self.start(EDGE, edge.wrapping_add(1), now_us);
+            self.start(EDGE, work.old_edge.wrapping_add(1), leaves_us);
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn forget_probes(&mut self) {
+        self.answered = self.started;
     }
 
     #[inline(always)]
@@ -96,7 +101,7 @@ impl Rtt {
         let too_soon = age < spacing && self.measured.unloaded_us != 0;
         if in_flight > 0 && (age > MAX_SAMPLE_US || (kind == DATA && self.kind != DATA)) {
             // Data is answered at once, so its probes displace the other kinds.
-            self.answered = self.started;
+            self.forget_probes();
         } else if in_flight >= PROBES || (in_flight > 0 && kind != self.kind) || too_soon {
             return;
         }

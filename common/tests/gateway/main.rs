@@ -2,6 +2,7 @@
 
 mod checksums;
 mod classes;
+mod holds;
 mod rig;
 mod windows;
 

@@ -10,6 +10,7 @@ pub(crate) struct Rig {
     pub(crate) flow: Flow,
     pub(crate) settings: Settings,
     pub(crate) now: u64,
+    pub(crate) merged: Merged,
     /// Packets that took the fast lane.
     pub(crate) quick: u32,
     calendars: [Calendar; 2],
@@ -26,6 +27,7 @@ impl Rig {
             flow: Flow::new_zeroed(),
             settings,
             now: 1000 * MS,
+            merged: Merged::default(),
             quick: 0,
             calendars: FromZeros::new_zeroed(),
         };
@@ -42,7 +44,7 @@ impl Rig {
     /// Handles an IP packet, unless it cannot be parsed.
     pub(crate) fn send(&mut self, direction: Direction, packet: &[u8]) -> Option<Work> {
         let mut work = Work::default();
-        work.packet.parse(packet, 0, direction, Merged::default())?;
+        work.packet.parse(packet, 0, direction, self.merged)?;
         let tick = (self.now / (4 * MS)) as u32;
         if self.flow.pass_quickly(&mut work, direction, tick, 0) {
             self.quick += 1;

@@ -213,6 +213,12 @@ fn without_both_syns_the_scale_is_not_guessed() {
             (Up, syn(5, None, 1460, None)),
             (Down, syn(5, Some(6), 1460, Some(7))),
         ],
+        // And either SYN-ACK may be the one that arrived.
+        vec![
+            (Up, syn(5, None, 1460, Some(7))),
+            (Down, syn(5, Some(6), 1460, Some(7))),
+            (Down, syn(9, Some(6), 1460, None)),
+        ],
     ];
     for handshake in handshakes {
         let mut rig = Rig::new(2_400_000);

@@ -7,6 +7,7 @@ mod rules;
 mod run;
 mod settings;
 mod status;
+mod sweep;
 mod tuning;
 mod wifi;
 

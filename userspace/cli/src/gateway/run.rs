@@ -1,7 +1,7 @@
 //! The gateway's run loop: reports in, paces out, and held frames back on time.
 
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
@@ -10,14 +10,14 @@ use anyhow::bail;
 use fairlag_common::gateway::Settings;
 use fairlag_engine::Instant;
 use fairlag_engine::gateway::{Controller, HeldQueue};
-use fairlag_net::gateway::{Datapath, FlowTable, PortState, Ports};
+use fairlag_net::gateway::{Datapath, PortState, Ports};
 use fairlag_net::signals::{Signal, Signals};
 use fairlag_net::{clock, wait};
 use tracing::{debug, info, warn};
 
 use super::settings::{GatewayArgs, Options};
 use super::wifi::Radios;
-use super::{flows, status};
+use super::{flows, status, sweep};
 use crate::control::{self, Query};
 use crate::daemon;
 use crate::output::printable;
@@ -27,9 +27,6 @@ const SETTLE: Duration = Duration::from_millis(50);
 
 /// A woken controller lets a few reports gather before it ticks.
 const WAKE_DELAY: Duration = Duration::from_millis(2);
-
-/// How often ended flows leave the kernel's table.
-const SWEEP: Duration = Duration::from_secs(3);
 
 /// Items taken from a ring in one turn, so that a flood cannot keep the loop from its other work.
 const BATCH: usize = 8192;
@@ -168,7 +165,7 @@ impl Gateway {
             controller: Controller::new(options.policy.clone(), options.max_flows as usize, now),
             held: HeldQueue::default(),
             radios: Radios::watch(&options)?,
-            table_size: sweep(datapath.flows(), options.max_flows)?,
+            table_size: sweep::start(datapath.flows(), options.max_flows)?,
             failed_releases: 0,
             next_tick: now,
             next_sync: None,
@@ -309,6 +306,11 @@ impl Gateway {
         if options.max_flows != self.options.max_flows {
             warn!("`max-flows` changes only with a restart");
         }
+        // The old hook would have to go first, and the new one may fail.
+        if options.hook != self.options.hook {
+            warn!("`hook` changes only with a restart");
+        }
+        options.hook = self.options.hook;
         self.options.daemon.warn_of_change(&options.daemon);
         (options.max_flows, options.daemon) = (self.options.max_flows, self.options.daemon.clone());
         self.controller
@@ -335,21 +337,4 @@ impl Gateway {
         drop(self);
         info!("detached");
     }
-}
-
-/// Starts the thread that removes ended flows, and gives the count of those that remain.
-fn sweep(table: FlowTable, max_flows: u32) -> std::io::Result<Arc<AtomicUsize>> {
-    let size = Arc::new(AtomicUsize::new(0));
-    let written = Arc::clone(&size);
-    thread::Builder::new().name("sweep".into()).spawn(move || {
-        loop {
-            thread::sleep(SWEEP);
-            let crowded = written.load(Ordering::Relaxed) > max_flows as usize * 3 / 4;
-            match table.sweep(clock::now(), crowded) {
-                Ok(remaining) => written.store(remaining, Ordering::Relaxed),
-                Err(error) => warn!("{error}"),
-            }
-        }
-    })?;
-    Ok(size)
 }

@@ -16,7 +16,7 @@ use super::{bytes_per_second, millis, smooth};
 use crate::Instant;
 
 /// The part of the capacity that is handed out. The rest drains what bursts leave behind.
-pub(super) const UTILISATION: f64 = 0.96;
+const UTILISATION: f64 = 0.96;
 
 /// Bytes per second that are kept back as well when the capacity is an estimate.
 const SLOW_MARGIN: f64 = 20e3;

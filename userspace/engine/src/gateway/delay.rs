@@ -99,7 +99,7 @@ impl Delay {
         }
         let (stamp, seen) = self.stamp.replace((report.stamp, report.stamp_seen_us))?;
         self.ticks += i64::from(report.stamp.wrapping_sub(stamp) as i32);
-        self.elapsed_us += i64::from(report.stamp_seen_us.wrapping_sub(seen));
+        self.elapsed_us += i64::from(report.stamp_seen_us.wrapping_sub(seen) as i32);
         let lag = self
             .elapsed_us
             .saturating_sub(self.ticks.saturating_mul(1000));

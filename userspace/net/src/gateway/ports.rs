@@ -34,7 +34,7 @@ pub enum PortState {
 pub struct Ports {
     netlink: Netlink,
     changes: Changes,
-    attachments: Vec<(Hook, Attachment)>,
+    attachments: Vec<Attachment>,
     states: Vec<(String, PortState)>,
 }
 
@@ -76,6 +76,7 @@ impl Ports {
 
     /// Attaches to those of `names` that exist, detaches from all others, and tells the programs
     /// which addresses are in the home: those behind these interfaces, the host's own, and `local`.
+    /// An interface that is attached keeps its hook.
     pub fn sync(
         &mut self,
         datapath: &mut Datapath,
@@ -95,11 +96,11 @@ impl Ports {
             tracing::error!("{error}");
         }
 
-        self.attachments.retain(|(used, attachment)| {
+        self.attachments.retain(|attachment| {
             let wanted = |interface: &&Interface| {
                 interface.index == attachment.index && cover(interface, &lan, &all).is_none()
             };
-            *used == hook && lan.iter().any(wanted) && attachment.is_intact(&self.netlink)
+            lan.iter().any(wanted) && attachment.is_intact(&self.netlink)
         });
         self.states = (names.iter())
             .map(|name| {
@@ -121,10 +122,10 @@ impl Ports {
             egress: attachment.egress,
             fallback: attachment.fallback.clone(),
         };
-        if let Some((_, known)) = self
+        if let Some(known) = self
             .attachments
             .iter()
-            .find(|(_, known)| known.index == interface.index)
+            .find(|known| known.index == interface.index)
         {
             return state(known);
         }
@@ -132,7 +133,7 @@ impl Ports {
         match outcome {
             Ok(attachment) => {
                 let state = state(&attachment);
-                self.attachments.push((hook, attachment));
+                self.attachments.push(attachment);
                 state
             }
             Err(error) => {

@@ -37,7 +37,7 @@ static WORK: PerCpuArray<Work> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static REPLAYED: Array<Packet> = Array::with_max_entries(1, 0);
 
-/// Room for 7,000 reports between two ticks.
+/// Room for 7,700 reports between two ticks.
 #[map]
 pub static REPORTS: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
 

@@ -170,7 +170,10 @@ fn carry_out<H: Hook>(
             counters[Counter::Held as usize] += 1;
             return Fate::Hold;
         }
-        Fate::Hold => counters[Counter::HoldRefused as usize] += 1,
+        Fate::Hold => {
+            flow.note_refused_hold(direction);
+            counters[Counter::HoldRefused as usize] += 1;
+        }
         Fate::Pass | Fate::Drop => {}
     }
     Fate::Pass

@@ -1,0 +1,84 @@
+//! Which acknowledgements are held, and what a hold must not disturb.
+
+use fairlag_common::gateway::Direction::{Down, Up};
+use fairlag_common::gateway::{Fate, Merged, Report, Work};
+
+use crate::rig::{MS, Rig, header, tcp, udp};
+
+/// A download whose handshake was missed, 100 ms above its share.
+fn overdrawn(ack: u32) -> Rig {
+    let mut rig = Rig::new(100_000);
+    for segment in (1..=10).rev() {
+        let seq = ack.wrapping_sub(segment * 1000);
+        rig.send(Down, &tcp(header(seq, Some(1), 500), 1000));
+    }
+    rig
+}
+
+fn acknowledge(rig: &mut Rig, ack: u32) -> Work {
+    rig.send(Up, &tcp(header(1, Some(ack), 500), 0)).unwrap()
+}
+
+#[test]
+fn a_held_acknowledgement_is_superseded_only_by_one_that_overtook_it() {
+    for ack in [20_000, 1 << 30, 1 << 31, 3 << 30, u32::MAX] {
+        let mut rig = overdrawn(ack);
+        let held = acknowledge(&mut rig, ack);
+        assert_eq!(held.verdict.fate, Fate::Hold);
+        assert!(!rig.flow.has_superseded(&held.packet, Up), "{ack}");
+        rig.send(Up, &tcp(header(1, Some(ack.wrapping_add(1)), 500), 10));
+        assert!(rig.flow.has_superseded(&held.packet, Up), "{ack}");
+    }
+}
+
+#[test]
+fn merged_datagrams_are_not_held_since_they_would_come_back_as_one() {
+    for (segment_size, fate) in [(0, Fate::Hold), (35, Fate::Pass)] {
+        let mut rig = Rig::new(100_000);
+        let quic = |start: &[u8], length| {
+            let mut payload = start.to_vec();
+            payload.resize(length, 0);
+            udp(&payload)
+        };
+        rig.send(Up, &quic(&[0xc3, 0, 0, 0, 1], 1252));
+        for _ in 0..40 {
+            rig.send(Down, &quic(&[0x40], 1252));
+        }
+        rig.merged = Merged { segment_size };
+        let feedback = rig.send(Up, &quic(&[0x40], 70)).unwrap();
+        assert_eq!(feedback.verdict.fate, fate);
+    }
+}
+
+#[test]
+fn a_hold_is_not_reported_as_delay_on_the_way_down() {
+    let mut rig = Rig::new(100_000);
+    let mut last = Work::default();
+    for stamp in 1..=3_u32 {
+        let mut ack = header(1, Some(stamp), 500);
+        let options = [&[1, 1, 8, 10][..], &stamp.to_be_bytes(), &[0; 4]].concat();
+        ack.set_options_raw(&options).unwrap();
+        last = rig.send(Down, &tcp(ack, 0)).unwrap();
+    }
+    assert_eq!(last.verdict.fate, Fate::Hold);
+    let mut report = Report::default();
+    rig.flow.report(&last, &mut report);
+    assert!(u64::from(report.stamp_seen_us).abs_diff(rig.now / 1000) <= 1);
+}
+
+#[test]
+fn a_refused_hold_gives_no_sample_of_the_round_trip() {
+    let mut rig = overdrawn(20_000);
+    let stamped = |mut header: etherparse::TcpHeader, stamp: u32, echo: u32, payload| {
+        let options = [[1, 1, 8, 10], stamp.to_be_bytes(), echo.to_be_bytes()].concat();
+        header.set_options_raw(&options).unwrap();
+        tcp(header, payload)
+    };
+    let held = rig.send(Up, &stamped(header(1, Some(20_000), 500), 7, 0, 0));
+    let release = held.unwrap().verdict.release_ns;
+    assert!(release > rig.now + 50 * MS);
+    rig.flow.note_refused_hold(Up);
+    rig.now = release + 5 * MS;
+    rig.send(Down, &stamped(header(20_000, Some(1), 500), 9, 7, 1000));
+    assert_eq!(rig.flow.round_trip_us(), None);
+}
