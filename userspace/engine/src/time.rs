@@ -36,6 +36,11 @@ impl Instant {
     }
 }
 
+/// Milliseconds to three places, as reports give them.
+pub(crate) fn millis(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1000.0
+}
+
 #[inline]
 fn nanos(duration: Duration) -> u64 {
     u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)

@@ -5,7 +5,6 @@ use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 
-use anyhow::bail;
 use fairlag_net::io::Steering;
 use tracing::{error, warn};
 
@@ -13,6 +12,7 @@ use super::options::Process;
 use super::wanted::Wanted;
 use super::worker::{MatchId, Worker};
 use super::{Plan, Remotes, Role};
+use crate::output::printable;
 use crate::udp::{Backend, Handle, IoChoice, cannot_listen};
 
 /// Where a match runs.
@@ -101,7 +101,8 @@ impl<R: Role> Fleet<R> {
         if let (Some(steering), Some(IoChoice::Xdp)) = (&self.steering, self.process.io) {
             let (local, remote) = wanted.addresses();
             if let Some(interface) = steering.missing(&local, &remote)? {
-                bail!("AF_XDP is not set up on {interface}: restart to add an interface");
+                let interface = printable(&interface);
+                warn!("AF_XDP is not set up on {interface}, which is on sockets until a restart");
             }
         }
         self.try_listening(wanted)?;

@@ -1,11 +1,12 @@
 //! Turns a proxy's flags and config file into a checked plan for each match.
 
-use std::collections::HashSet;
-use std::net::IpAddr;
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::Context;
+use fairlag_net::io::covers;
 
 use super::options::Process;
 use super::{KeyFiles, Plan, Remotes, Role};
@@ -60,11 +61,7 @@ impl<R: Role> Wanted<R> {
                     .context(label)?,
             );
         }
-        let mut seen = HashSet::new();
-        if let Some(Plan { listen, .. }) = plans.iter().find(|plan| !seen.insert(plan.listen)) {
-            let problem = format!("two matches listen on {listen}: give each its own `listen`");
-            return Err(Usage(problem).into());
-        }
+        check_overlap(plans.iter().map(|plan| plan.listen))?;
         Ok(Self {
             process,
             plans,
@@ -87,5 +84,38 @@ impl<R: Role> Wanted<R> {
             .iter()
             .map(|plan| (plan.listen.ip(), plan.remote.ip()))
             .unzip()
+    }
+}
+
+fn check_overlap(listens: impl Iterator<Item = SocketAddr>) -> Result<(), Usage> {
+    let mut by_port: HashMap<u16, Vec<IpAddr>> = HashMap::new();
+    for listen in listens {
+        let (ip, earlier) = (listen.ip(), by_port.entry(listen.port()).or_default());
+        let shared = earlier.iter().find_map(|&other| {
+            (covers(other, ip).then_some(ip)).or(covers(ip, other).then_some(other))
+        });
+        if let Some(ip) = shared {
+            let shared = SocketAddr::new(ip, listen.port());
+            return Err(Usage(format!(
+                "two matches listen on {shared}: give each its own `listen`"
+            )));
+        }
+        earlier.push(ip);
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wildcard_overlaps_what_it_covers() {
+        let overlap =
+            |pair: [&str; 2]| check_overlap(pair.map(|it| it.parse().unwrap()).into_iter());
+        assert!(overlap(["0.0.0.0:7", "[::]:7"]).is_err());
+        assert!(overlap(["0.0.0.0:7", "192.0.2.1:7"]).is_err());
+        assert!(overlap(["0.0.0.0:7", "[2001:db8::1]:7"]).is_ok());
+        assert!(overlap(["0.0.0.0:7", "0.0.0.0:8"]).is_ok());
     }
 }

@@ -1,9 +1,10 @@
 //! Addresses, as flags and config files spell them.
 
+use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::str::FromStr;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use fairlag_net::io::unspecified;
 
 /// An address of this host, and a port.
@@ -17,6 +18,24 @@ impl FromStr for Listen {
         let address = text.trim().parse().map(|address| Self(canonical(address)));
         address.map_err(|_| "give an IP address and a port, such as 0.0.0.0:7000 or [::]:7000")
     }
+}
+
+pub(crate) fn cannot_listen(address: SocketAddr, error: &io::Error) -> anyhow::Error {
+    let fix = match error.kind() {
+        ErrorKind::AddrInUse => "the port is in use; stop what is using it, or choose another",
+        ErrorKind::AddrNotAvailable => {
+            "this host has no such address; see `ip address`, or use 0.0.0.0"
+        }
+        ErrorKind::PermissionDenied => {
+            "ports below 1024 need root; run with sudo, or choose a higher one"
+        }
+        _ => {
+            return anyhow!(
+                "cannot listen on {address} (check --listen, and that its IP version is on): {error}"
+            );
+        }
+    };
+    anyhow!("cannot listen on {address}: {fix}")
 }
 
 /// The address or name of a server, and its port.

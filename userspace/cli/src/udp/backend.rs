@@ -1,10 +1,9 @@
 //! The choice between AF_XDP and sockets, and the report of how it came out.
 
 use std::fmt;
-use std::io::{self, ErrorKind};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
-use anyhow::{anyhow, bail};
+use anyhow::bail;
 use fairlag_net::io::{Attachment, Io, SocketIo, Steering, tune_process};
 use serde::{Deserialize, Serialize};
 
@@ -115,22 +114,4 @@ impl fmt::Display for Backend {
             .iter()
             .try_for_each(|why| write!(f, " (no AF_XDP: {why})"))
     }
-}
-
-pub(crate) fn cannot_listen(address: SocketAddr, error: &io::Error) -> anyhow::Error {
-    let fix = match error.kind() {
-        ErrorKind::AddrInUse => "the port is in use; stop what is using it, or choose another",
-        ErrorKind::AddrNotAvailable => {
-            "this host has no such address; see `ip address`, or use 0.0.0.0"
-        }
-        ErrorKind::PermissionDenied => {
-            "ports below 1024 need root; run with sudo, or choose a higher one"
-        }
-        _ => {
-            return anyhow!(
-                "cannot listen on {address} (check --listen, and that its IP version is on): {error}"
-            );
-        }
-    };
-    anyhow!("cannot listen on {address}: {fix}")
 }

@@ -6,7 +6,7 @@ mod counts;
 pub(crate) mod keys;
 mod thread;
 
-pub(crate) use self::addresses::{Listen, Remote};
-pub(crate) use self::backend::{Backend, IoChoice, cannot_listen};
+pub(crate) use self::addresses::{Listen, Remote, cannot_listen};
+pub(crate) use self::backend::{Backend, IoChoice};
 pub(crate) use self::counts::{Advisor, Counts, add_datagrams, list};
 pub(crate) use self::thread::Handle;

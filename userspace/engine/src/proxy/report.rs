@@ -6,6 +6,8 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
+use crate::time::millis;
+
 /// The state of one match at one proxy.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct MatchReport {
@@ -102,8 +104,4 @@ pub struct PlayerReport {
     /// At a server proxy, the player's actions that came late.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub late: Option<u64>,
-}
-
-pub(super) fn millis(duration: Duration) -> f64 {
-    duration.as_micros() as f64 / 1000.0
 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -73,10 +72,6 @@ impl Counts {
         let names = NAMES.iter().map(|name| (*name).to_owned());
         names.zip(self.0).collect()
     }
-}
-
-pub(super) fn millis(duration: Duration) -> f64 {
-    duration.as_micros() as f64 / 1e3
 }
 
 /// A relay's state.

@@ -9,9 +9,10 @@ use super::edge::Edge;
 use super::fila::Fila;
 use super::mesh::Mesh;
 use super::region::Output;
-use super::report::{Counts, millis};
+use super::report::Counts;
 use super::time::Dial;
 use super::{ClientReport, MeshTime, RelayReport, RelaySettings};
+use crate::time::millis;
 use crate::{Datagram, Host, Instant, Key, Path, Port, Seed, Service};
 
 /// How often sessions, regions and last hops are looked over, while there are any.

@@ -108,6 +108,11 @@ impl Link {
         &self.session
     }
 
+    /// Whether the peer has sent a frame in this session.
+    pub(super) fn is_taken_up(&self) -> bool {
+        self.peer_clock.is_some()
+    }
+
     pub(super) fn previous_session(&self) -> Option<&Session> {
         self.previous.as_deref()
     }
@@ -174,12 +179,12 @@ impl Link {
         host: &mut impl Host,
     ) -> Option<&'b [u8]> {
         loop {
+            while self.reassembly.evict(self.last_heard) {
+                host.note(Event::Incomplete, self.path.peer);
+            }
             let finished = match records.next()? {
                 Ok(Record::Whole(message)) => return Some(message),
                 Ok(Record::Fragment(fragment)) => {
-                    while self.reassembly.evict(self.last_heard) {
-                        host.note(Event::Incomplete, self.path.peer);
-                    }
                     self.reassembly.add(fragment, self.last_heard, whole)
                 }
                 Err(event) => Err(event),

@@ -159,6 +159,12 @@ impl<T: Default> Listener<T> {
             .iter_mut()
             .find(|(_, peer)| peer.dialer == dialer)
         {
+            // The answer to the first copy may have been lost.
+            Some((index, peer))
+                if peer.link.session().id == session_id && !peer.link.is_taken_up() =>
+            {
+                index
+            }
             Some((_, peer)) if ticket <= peer.ticket => return Err(Event::Replayed),
             Some((index, peer)) => {
                 if let Some(oldest) = peer.link.forget_previous_session() {

@@ -17,7 +17,7 @@ impl Clocks {
     /// More than this between two readings means that the thread was interrupted.
     const TOGETHER: Duration = Duration::from_micros(20);
 
-    /// A stamp further off than this means that the wall clock was set.
+    /// A stamp further off than this means that the wall clock was set, or the thread stalled.
     const CREDIBLE: Duration = Duration::from_millis(500);
 
     pub(super) fn read() -> Self {
@@ -32,10 +32,24 @@ impl Clocks {
     }
 
     pub(super) fn convert(self, stamp: Option<Duration>) -> Instant {
-        match stamp.filter(|stamp| stamp.abs_diff(self.wall) < Self::CREDIBLE) {
-            Some(stamp) if stamp < self.wall => self.monotonic - (self.wall - stamp),
+        match stamp.filter(|stamp| *stamp < self.wall + Self::CREDIBLE) {
+            Some(stamp) if stamp < self.wall => {
+                self.monotonic - (self.wall - stamp).min(Self::CREDIBLE)
+            }
             Some(stamp) => (self.monotonic + (stamp - self.wall)).min(clock::now()),
             None => self.monotonic,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn datagrams_keep_their_order_through_a_long_stall() {
+        let clocks = Clocks::read();
+        let arrival = |age| clocks.convert(Some(clocks.wall - Duration::from_millis(age)));
+        assert!([3000, 600, 400, 1].map(arrival).is_sorted());
     }
 }

@@ -6,6 +6,7 @@ mod batch;
 mod clocks;
 mod horizon;
 mod mmsg;
+mod process;
 mod socket;
 mod xdp;
 
@@ -13,11 +14,11 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use fairlag_engine::{Instant, Path, Port, Seed};
+use fairlag_engine::{Instant, Path, Port};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 pub use self::batch::Batch;
+pub use self::process::{random_seed, tune_process};
 pub use self::socket::SocketIo;
 pub use self::xdp::{Attachment, Steering, XdpError, XdpIo};
 
@@ -91,45 +92,15 @@ impl Waker {
     }
 }
 
-/// Raises the limits on descriptors and locked memory as far as allowed, and asks for exact
-/// timers and prompt wake-ups. Threads started afterwards inherit that.
-pub fn tune_process() {
-    for resource in [Resource::RLIMIT_NOFILE, Resource::RLIMIT_MEMLOCK] {
-        let _ = getrlimit(resource).and_then(|(_, hard)| setrlimit(resource, hard, hard));
-    }
-    // The default lets every timer be 50 µs late.
-    let _ = nix::sys::prctl::set_timerslack(1000);
-    shorten_time_slice();
-}
-
-/// From Linux 6.12, a thread with a shorter slice does not wait for another's to end when it wakes.
-/// It gets no more CPU for that, so it needs no privilege. Earlier kernels ignore the request.
-fn shorten_time_slice() {
-    const SLICE_NANOS: u64 = 500_000;
-    // SAFETY: `sched_attr` holds only integers, and each call stays within the size that it is told.
-    unsafe {
-        let mut attributes: libc::sched_attr = std::mem::zeroed();
-        let size = size_of_val(&attributes);
-        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) == 0
-            && attributes.sched_policy == libc::SCHED_OTHER as u32
-        {
-            attributes.sched_runtime = SLICE_NANOS;
-            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
-        }
-    }
-}
-
-/// Random bytes from the kernel.
-pub fn random_seed() -> io::Result<Seed> {
-    let mut seed = Seed::default();
-    getrandom::fill(&mut seed).map_err(io::Error::other)?;
-    Ok(seed)
-}
-
 /// The unspecified address of `address`'s family.
 pub fn unspecified(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V4(_) => std::net::Ipv4Addr::UNSPECIFIED.into(),
         IpAddr::V6(_) => std::net::Ipv6Addr::UNSPECIFIED.into(),
     }
+}
+
+/// Whether a socket bound to `bound` receives what is sent to `address`.
+pub fn covers(bound: IpAddr, address: IpAddr) -> bool {
+    bound == address || (bound.is_unspecified() && (bound.is_ipv6() || address.is_ipv4()))
 }

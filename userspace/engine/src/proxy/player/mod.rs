@@ -14,11 +14,12 @@ use self::cadence::Cadence;
 pub(super) use self::cadence::{FASTEST_PACE, SLOWEST_PACE};
 use self::stopwatch::Stopwatch;
 use super::message::{Down, PlayerId, Seq, Up};
-use super::report::{MatchReport, PlayerReport, Standing, millis};
+use super::report::{MatchReport, PlayerReport, Standing};
 use super::room::insert_snugly;
 use super::rounds::Round;
 use crate::admission::{Census, Limits};
 use crate::bucket::Bucket;
+use crate::time::millis;
 use crate::tunnel::{Dialer, Heard, Keyring, Seed};
 use crate::{Datagram, Event, Host, Instant, Path, Port, Service};
 

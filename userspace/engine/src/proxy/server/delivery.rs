@@ -89,7 +89,7 @@ impl Delivery {
                 reaction: action.reaction,
                 late: action.late,
                 split,
-                player: player.address(),
+                player: player.address,
             };
             self.with_header.clear();
             header.emit(&mut self.with_header);

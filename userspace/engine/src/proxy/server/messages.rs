@@ -65,11 +65,11 @@ impl ServerProxy {
         host: &mut impl Host,
     ) -> Result<Slot, Event> {
         let known = self.roster.by_route(route);
-        if let Some(slot) = known.filter(|slot| self.roster[*slot].address() == address) {
+        if let Some(slot) = known.filter(|slot| self.roster[*slot].address == address) {
             return Ok(slot);
         }
         let link = self.tunnel.link(route.0);
-        let identity = (link.path().peer.ip(), address);
+        let via = link.path().peer.ip();
         // A link that is still heard from is not this one's former self, but another player proxy
         // behind the same NAT, whose player happens to have the same private address.
         let is_abandoned = |slot: &Slot| {
@@ -77,7 +77,9 @@ impl ServerProxy {
                 old == route.0 || self.tunnel.link(old).last_heard() <= link.established()
             })
         };
-        if let Some(slot) = self.roster.by_identity(identity).filter(is_abandoned) {
+        let is_theirs = |slot: &Slot| self.roster[*slot].is_same(via, former_seat);
+        let former = (self.roster.by_address(address).filter(is_theirs)).find(is_abandoned);
+        if let Some(slot) = former {
             self.queue.renumber(self.roster[slot].lane, seq);
             self.roster.reroute(slot, Some(route));
             return Ok(slot);
@@ -93,7 +95,8 @@ impl ServerProxy {
             .open(address, former_seat, self.settings.game, host);
         let (port, seat) = opened.ok_or(Event::NoSourcePort)?;
         let slot = self.roster.insert(Player {
-            identity,
+            address,
+            via,
             route: None,
             port,
             seat,
@@ -142,7 +145,7 @@ impl ServerProxy {
                 .locate(reactions, earliest..=latest, earliest);
         }
         if found.clamped {
-            host.note(Event::Clamped, player.address());
+            host.note(Event::Clamped, player.address);
         }
         player.actions += 1;
         player.attendance.acted(self.rounds.played());
@@ -158,9 +161,9 @@ impl ServerProxy {
         }
         if late {
             player.late += 1;
-            host.note(Event::Late, player.address());
+            host.note(Event::Late, player.address);
             if self.settings.late == LatePolicy::Drop {
-                return host.note(Event::LateDropped, player.address());
+                return host.note(Event::LateDropped, player.address);
             }
         }
         let action = Action {

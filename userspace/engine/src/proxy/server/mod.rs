@@ -17,11 +17,12 @@ use self::roster::{Roster, Slot};
 use super::message::{Down, PlayerId, Up};
 use super::place::NEVER;
 use super::queue::FairQueue;
-use super::report::{MatchReport, PlayerReport, Standing, millis};
+use super::report::{MatchReport, PlayerReport, Standing};
 use super::rounds::{Round, Rounds};
 use super::sources::Sources;
 use crate::admission::Limits;
 use crate::host::sooner;
+use crate::time::millis;
 use crate::tunnel::{Keyring, LinkId, Listener, Seed};
 use crate::{Datagram, Event, Host, Instant, Port, Service};
 
@@ -130,7 +131,7 @@ impl ServerProxy {
         let report = |player: &Player| {
             let link = player.route.map(|(link, _)| self.tunnel.link(link));
             PlayerReport {
-                address: player.address(),
+                address: player.address,
                 source: Some(player.seat),
                 via: link.map(|link| link.path().peer),
                 state: player.standing,
@@ -223,7 +224,7 @@ impl ServerProxy {
         self.wary = false;
         self.roster.retain(|player| {
             if player.expires <= settled && self.queue.remove_lane(player.lane) {
-                self.sources.close(player.address(), player.port, host);
+                self.sources.close(player.address, player.port, host);
                 return false;
             }
             self.wary |= player.attendance.is_suspect(self.rounds.played());
@@ -235,8 +236,11 @@ impl ServerProxy {
                 &self.settings,
                 settled,
             );
-            if let (Standing::Playing, Some((link, _))) = (player.standing, player.route) {
-                farthest = farthest.max(self.tunnel.link(link).round_trip().shortest());
+            if let Some(link) = player.route.map(|(link, _)| self.tunnel.link(link)) {
+                player.via = link.path().peer.ip();
+                if player.standing == Standing::Playing {
+                    farthest = farthest.max(link.round_trip().shortest());
+                }
             }
             true
         });

@@ -27,11 +27,10 @@ const MAX_PAUSE: Duration = Duration::from_secs(3);
 /// a stalled thread or a Wi-Fi retry than a loss, since watermarks are so frequent.
 const STALL: Duration = Duration::from_millis(50);
 
-/// What stays the same when a player proxy restarts: its address, and the player's.
-pub(super) type Identity = (IpAddr, SocketAddr);
-
 pub(super) struct Player {
-    pub(super) identity: Identity,
+    pub(super) address: SocketAddr,
+    /// Where their player proxy was last heard from.
+    pub(super) via: IpAddr,
     /// None once the player has left, or the link has ended.
     pub(super) route: Option<(LinkId, PlayerId)>,
     pub(super) port: Port,
@@ -51,8 +50,10 @@ pub(super) struct Player {
 }
 
 impl Player {
-    pub(super) fn address(&self) -> SocketAddr {
-        self.identity.1
+    /// Whether a player of the same address, who comes `via` a player proxy that remembers `seat`,
+    /// is this one. A private address means nothing away from its own network.
+    pub(super) fn is_same(&self, via: IpAddr, seat: Option<SocketAddr>) -> bool {
+        via == self.via || seat == Some(self.seat) || is_public(self.address.ip())
     }
 
     /// How long after its moment an action can arrive, if the network is as it has been.
@@ -78,6 +79,15 @@ impl Player {
             if_lost: (lag - STALL).min(max_wait),
             if_stalled: lag.min(max_wait),
         })
+    }
+}
+
+fn is_public(address: IpAddr) -> bool {
+    match address {
+        // Carriers' NAT (RFC 6598).
+        IpAddr::V4(ip) if matches!(ip.octets(), [100, 64..128, ..]) => false,
+        IpAddr::V4(ip) => !(ip.is_private() || ip.is_loopback() || ip.is_link_local()),
+        IpAddr::V6(ip) => !(ip.is_unique_local() || ip.is_loopback() || ip.is_unicast_link_local()),
     }
 }
 

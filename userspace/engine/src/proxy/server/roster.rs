@@ -1,12 +1,13 @@
 //! The server proxy's table of players, with its three ways of finding one.
 
 use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
 
 use hashbrown::HashTable;
 use slab::Slab;
 
-use super::player::{Identity, Player};
+use super::player::Player;
 use crate::Port;
 use crate::admission::Census;
 use crate::proxy::message::PlayerId;
@@ -28,9 +29,9 @@ pub(super) struct Roster {
     players: Slab<Player>,
     by_route: foldhash::HashMap<(LinkId, PlayerId), Slot>,
     by_port: foldhash::HashMap<Port, Slot>,
-    /// The keys are large, so they stay with the players.
-    by_identity: HashTable<Slot>,
-    /// Strangers choose identities, so their hash is the standard library's.
+    /// The keys are large, so they stay with the players. Several may have one private address.
+    by_address: HashTable<Slot>,
+    /// Strangers choose addresses, so their hash is the standard library's.
     hasher: RandomState,
     census: Census,
 }
@@ -52,11 +53,11 @@ impl Roster {
         self.by_port.get(&port).copied()
     }
 
-    pub(super) fn by_identity(&self, identity: Identity) -> Option<Slot> {
-        let hash = self.hasher.hash_one(identity);
-        self.by_identity
-            .find(hash, |slot| self[*slot].identity == identity)
+    pub(super) fn by_address(&self, address: SocketAddr) -> impl Iterator<Item = Slot> {
+        let alike = self.by_address.iter_hash(self.hasher.hash_one(address));
+        alike
             .copied()
+            .filter(move |slot| self[*slot].address == address)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Player> {
@@ -67,14 +68,10 @@ impl Roster {
     pub(super) fn insert(&mut self, player: Player) -> Slot {
         let slot = Slot(self.players.vacant_key() as u16);
         self.by_port.insert(player.port, slot);
-        let identity = |slot: &Slot| self.players[slot.index()].identity;
-        let entry = self.by_identity.entry(
-            self.hasher.hash_one(player.identity),
-            |other| identity(other) == player.identity,
-            |other| self.hasher.hash_one(identity(other)),
-        );
-        entry.insert(slot);
-        self.census.add(player.address().ip());
+        let rehash = |other: &Slot| self.hasher.hash_one(self.players[other.index()].address);
+        self.by_address
+            .insert_unique(self.hasher.hash_one(player.address), slot, rehash);
+        self.census.add(player.address.ip());
         insert_snugly(&mut self.players, player);
         slot
     }
@@ -106,14 +103,14 @@ impl Roster {
                 self.by_route.remove(&route);
             }
             self.by_port.remove(&player.port);
-            let hash = self.hasher.hash_one(player.identity);
+            let hash = self.hasher.hash_one(player.address);
             if let Ok(entry) = self
-                .by_identity
+                .by_address
                 .find_entry(hash, |slot| slot.index() == index)
             {
                 entry.remove();
             }
-            self.census.remove(player.address().ip());
+            self.census.remove(player.address.ip());
             false
         });
     }

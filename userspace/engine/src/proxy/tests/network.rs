@@ -26,6 +26,8 @@ pub(super) struct Network {
     pub(super) random: fastrand::Rng,
     /// By the far host's address.
     pub(super) wires: HashMap<IpAddr, Wire>,
+    /// Far hosts behind NAT, and the address by which the server proxy knows each.
+    pub(super) nat: HashMap<IpAddr, IpAddr>,
     /// Everything that was sent over a wire.
     pub(super) tap: Vec<Packet>,
     /// Everything that a wire lost.
@@ -46,6 +48,7 @@ impl Network {
             now: Instant::ZERO + Duration::from_secs(4290),
             random: fastrand::Rng::with_seed(2003),
             wires: HashMap::new(),
+            nat: HashMap::new(),
             tap: Vec::new(),
             lost: Vec::new(),
             ports: HashMap::new(),
@@ -94,7 +97,10 @@ impl Network {
 
 impl Host for Network {
     fn send(&mut self, path: &Path, bytes: &[u8]) {
-        let (from, to, bytes) = (self.ports[&path.port], path.peer, bytes.to_vec());
+        let (mut from, mut to, bytes) = (self.ports[&path.port], path.peer, bytes.to_vec());
+        if let Some((inside, _)) = self.nat.iter().find(|(_, outside)| **outside == to.ip()) {
+            to.set_ip(*inside);
+        }
         let far_end = match super::world::SERVER {
             server if server == from => Some(to),
             server if server == to => Some(from),
@@ -104,6 +110,9 @@ impl Host for Network {
             return self.post(Duration::ZERO, from, to, bytes);
         };
         assert!(bytes.len() <= 1232, "a frame fits the smallest IPv6 path");
+        if let Some(outside) = self.nat.get(&from.ip()) {
+            from.set_ip(*outside);
+        }
         self.tap.push(Packet {
             from,
             to,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::ms;
-use super::world::{GAME, SERVER, World, keys, wire};
+use super::world::{GAME, SERVER, World, edge_address, keys, player_address, wire};
 use crate::{Event, Service};
 
 fn seats(world: &World) -> HashSet<(usize, std::net::SocketAddr)> {
@@ -217,6 +217,75 @@ fn players_keep_their_seats_through_an_outage_that_ends_the_link() {
         (seats(&world).len(), world.seats.len(), world.fairness()),
         (4, 4, 1.0)
     );
+}
+
+#[test]
+fn players_keep_their_seats_when_their_player_proxy_changes_its_address() {
+    fn renumber(world: &mut World) {
+        let outside = IpAddr::from([198, 51, 100, 7]);
+        world.net.nat.insert(edge_address(0).ip(), outside);
+    }
+    let public = "203.0.113.9:5000".parse().unwrap();
+    let in_an_outage: fn(&mut World) = |world| {
+        world.wire(0).loss = 1.0;
+        world.run(ms(20_000));
+        renumber(world);
+        world.wire(0).loss = 0.0;
+    };
+    let before_a_restart: fn(&mut World) = |world| {
+        renumber(world);
+        world.run(ms(2000));
+        world.restart_edge(0);
+    };
+    let in_a_restart: fn(&mut World) = |world| {
+        renumber(world);
+        world.restart_edge(0);
+    };
+    // Nothing then shows that a private address is the same player's.
+    let cases = [
+        (in_an_outage, player_address(0), 1),
+        (before_a_restart, player_address(0), 1),
+        (in_a_restart, public, 1),
+        (in_a_restart, player_address(0), 2),
+    ];
+    for (case, (change, player, seats)) in cases.into_iter().enumerate() {
+        let mut world = World::new(&[wire(20)]);
+        let say = |world: &mut World| {
+            let to = edge_address(0);
+            world.net.post(Duration::ZERO, player, to, b"input".into());
+            world.run(ms(2000));
+        };
+        say(&mut world);
+        change(&mut world);
+        world.run(ms(2000));
+        say(&mut world);
+        assert_eq!((world.inbox.len(), world.seats.len()), (2, seats), "{case}");
+    }
+}
+
+#[test]
+fn repeated_confirm_mends_a_lost_answer() {
+    let mut world = World::new(&[wire(100)]);
+    // The Confirm leaves at 100 ms, and its answer at 150.
+    world.run(ms(120));
+    world.wire(0).loss = 1.0;
+    world.run(ms(60));
+    world.wire(0).loss = 0.0;
+    assert_eq!(world.net.lost.len(), 1);
+    world.run(ms(330));
+    assert_eq!(world.edges[0].report(world.net.now).links, 1);
+}
+
+#[test]
+fn lone_datagram_that_lost_a_fragment_is_counted() {
+    let mut world = World::playing(&[wire(20)], 1);
+    world.tick = None;
+    world.wire(0).loss = 0.5;
+    world.say(0, &[0; 30_000]);
+    world.run(ms(5));
+    world.wire(0).loss = 0.0;
+    world.run(ms(2000));
+    assert_eq!(world.net.count(Event::Incomplete), 1);
 }
 
 #[test]

@@ -14,9 +14,10 @@ use crate::relay::delay::Delay;
 use crate::relay::mesh::RelayId;
 use crate::relay::reckoning::Feedback;
 use crate::relay::region::Regions;
-use crate::relay::report::{Count, millis};
+use crate::relay::report::Count;
 use crate::relay::service::Turn;
 use crate::relay::{ClientReport, MeshTime, PlayerId, Refusal, Stamped};
+use crate::time::millis;
 use crate::tunnel::{clock, since};
 use crate::{Instant, Path};
 

@@ -13,8 +13,9 @@ use super::{PROBE, RelayId};
 use crate::Instant;
 use crate::relay::LinkReport;
 use crate::relay::agenda::Agenda;
-use crate::relay::report::{Count, millis};
+use crate::relay::report::Count;
 use crate::relay::service::Turn;
+use crate::time::millis;
 
 /// A mesh link is probed eight times a second, and is dead after a second of silence: that is
 /// rare at 20% loss, and leaves two of the three seconds for finding another way.

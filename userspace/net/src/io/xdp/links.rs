@@ -71,8 +71,3 @@ pub(super) fn addresses(netlink: &Netlink) -> io::Result<Vec<(IpAddr, u32)>> {
     };
     Ok(answers.into_iter().filter_map(address).collect())
 }
-
-/// Whether a socket bound to `bound` receives what is sent to `address`.
-pub(super) fn covers(bound: IpAddr, address: IpAddr) -> bool {
-    bound == address || (bound.is_unspecified() && (bound.is_ipv6() || address.is_ipv4()))
-}

@@ -17,7 +17,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use fairlag_common::ip::ETHERNET_HEADER;
+use fairlag_common::ip::{self, ETHERNET_HEADER};
 use fairlag_common::steer::{Endpoint, MAX_FRAME};
 use fairlag_engine::{Instant, Path, Port};
 use foldhash::{HashMap, HashSet};
@@ -28,7 +28,7 @@ use self::routes::Routes;
 use self::steering::Endpoints;
 pub use self::steering::{Attachment, Steering, XdpError};
 use super::socket::SEND_BATCH;
-use super::{Batch, Counters, Io, SocketIo, Waker};
+use super::{Batch, Counters, Io, SocketIo, Waker, covers};
 use crate::clock;
 
 /// Larger IPv6 packets go through the kernel, which alone learns of smaller paths and fragments.
@@ -102,7 +102,7 @@ impl XdpIo {
         };
         for address in addresses
             .iter()
-            .filter(|it| links::covers(bound.ip(), **it) && !it.is_loopback())
+            .filter(|it| covers(bound.ip(), **it) && !it.is_loopback())
         {
             let local = SocketAddr::new(*address, bound.port());
             match port {
@@ -111,7 +111,7 @@ impl XdpIo {
             };
             for interface in &self.interfaces {
                 let endpoint = Endpoint {
-                    address: packet::to_words(*address),
+                    address: ip::address(*address),
                     port: bound.port().into(),
                     interface: interface.link.index,
                 };

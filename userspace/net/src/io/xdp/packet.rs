@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-use fairlag_common::ip::{Address, ETHERNET_HEADER, UDP};
+use fairlag_common::ip::{self, Address, ETHERNET_HEADER, UDP};
 use fairlag_common::steer::{UDP_HEADER, Udp};
 use fairlag_engine::Instant;
 use zerocopy::transmute;
@@ -13,13 +13,6 @@ const ETHERNET: usize = ETHERNET_HEADER as usize;
 const HOP_LIMIT: u8 = 64;
 
 pub(super) type Mac = [u8; 6];
-
-pub(super) fn to_words(address: IpAddr) -> Address {
-    transmute!(match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-        IpAddr::V6(address) => address.octets(),
-    })
-}
 
 fn from_words(words: Address) -> IpAddr {
     let octets: [u8; 16] = transmute!(words);
@@ -89,8 +82,8 @@ impl Envelope {
         let (ethernet, packet) = frame[..ETHERNET + ip_length].split_at_mut(ETHERNET);
         let (ip, udp) = packet.split_at_mut(ip_length - usize::from(udp_length));
         let (source, destination): ([u8; 16], [u8; 16]) = (
-            transmute!(to_words(self.source.ip())),
-            transmute!(to_words(self.destination.ip())),
+            transmute!(ip::address(self.source.ip())),
+            transmute!(ip::address(self.destination.ip())),
         );
         let ether_type = if self.destination.is_ipv6() {
             write(

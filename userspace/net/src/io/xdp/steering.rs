@@ -16,7 +16,7 @@ use super::interface::Interface;
 use super::links::{self, Link};
 use super::xsk::{Frames, Xsk};
 use super::{XdpIo, tables};
-use crate::io::unspecified;
+use crate::io::{covers, unspecified};
 use crate::netlink::Netlink;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../bpf/steer.o");
@@ -202,7 +202,7 @@ fn choose(local: &[IpAddr], remote: &[IpAddr]) -> Result<Vec<Link>, XdpError> {
     let failed = XdpError::during("list the interfaces", "");
     let netlink = Netlink::route().map_err(&failed)?;
     let addresses = links::addresses(&netlink).map_err(&failed)?.into_iter();
-    let listening = addresses.filter(|(ours, _)| local.iter().any(|it| links::covers(*it, *ours)));
+    let listening = addresses.filter(|(ours, _)| local.iter().any(|it| covers(*it, *ours)));
     let remote: BTreeSet<_> = remote.iter().collect();
     let routes = remote
         .into_iter()
