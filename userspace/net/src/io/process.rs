@@ -36,6 +36,7 @@ fn shorten_time_slice() {
 /// Random bytes from the kernel.
 pub fn random_seed() -> io::Result<Seed> {
     let mut seed = Seed::default();
-    getrandom::fill(&mut seed).map_err(io::Error::other)?;
+    getrandom::fill(&mut seed)
+        .map_err(|error| io::Error::other(format!("cannot get random bytes: {error}")))?;
     Ok(seed)
 }
