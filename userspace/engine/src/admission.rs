@@ -37,6 +37,16 @@ pub(crate) fn household(address: IpAddr) -> IpAddr {
     }
 }
 
+/// Whether an address means the same host wherever it is seen.
+pub(crate) fn is_public(address: IpAddr) -> bool {
+    match address {
+        // Carriers' NAT (RFC 6598).
+        IpAddr::V4(ip) if matches!(ip.octets(), [100, 64..128, ..]) => false,
+        IpAddr::V4(ip) => !(ip.is_private() || ip.is_loopback() || ip.is_link_local()),
+        IpAddr::V6(ip) => !(ip.is_unique_local() || ip.is_loopback() || ip.is_unicast_link_local()),
+    }
+}
+
 /// Counts a match's players.
 #[derive(Debug, Default)]
 pub(crate) struct Census {

@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
 use super::message::address_bytes;
-use crate::admission::household;
+use crate::admission::{household, is_public};
 use crate::{Host, Port};
 
 /// Linux's default ephemeral ports, which no server expects to find free.
@@ -40,10 +40,11 @@ impl Sources {
         self.pool = pool;
     }
 
-    /// Opens a seat for `player`: the `former` one if that can be had.
+    /// Opens a seat for `player`, whose player proxy is at `via`: the `former` one if that can be had.
     pub(super) fn open(
         &mut self,
         player: SocketAddr,
+        via: IpAddr,
         former: Option<SocketAddr>,
         game: SocketAddr,
         host: &mut impl Host,
@@ -57,6 +58,10 @@ impl Sources {
         hasher
             .update(&address_bytes(player))
             .update(&address_bytes(game));
+        // Or its namesake at another site would be known by the same seat.
+        if !is_public(player.ip()) {
+            hasher.update(&address_bytes(SocketAddr::new(via, 0)));
+        }
         let mut hashes = hasher.finalize_xof();
         let fresh = std::iter::repeat_with(|| {
             let mut bytes = [0; 4];

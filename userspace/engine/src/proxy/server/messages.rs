@@ -92,7 +92,7 @@ impl ServerProxy {
         }
         let opened = self
             .sources
-            .open(address, former_seat, self.settings.game, host);
+            .open(address, via, former_seat, self.settings.game, host);
         let (port, seat) = opened.ok_or(Event::NoSourcePort)?;
         let slot = self.roster.insert(Player {
             address,

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use crate::admission::is_public;
 use crate::proxy::history::History;
 use crate::proxy::message::PlayerId;
 use crate::proxy::queue::{LaneId, Wait};
@@ -79,15 +80,6 @@ impl Player {
             if_lost: (lag - STALL).min(max_wait),
             if_stalled: lag.min(max_wait),
         })
-    }
-}
-
-fn is_public(address: IpAddr) -> bool {
-    match address {
-        // Carriers' NAT (RFC 6598).
-        IpAddr::V4(ip) if matches!(ip.octets(), [100, 64..128, ..]) => false,
-        IpAddr::V4(ip) => !(ip.is_private() || ip.is_loopback() || ip.is_link_local()),
-        IpAddr::V6(ip) => !(ip.is_unique_local() || ip.is_loopback() || ip.is_unicast_link_local()),
     }
 }
 

@@ -264,6 +264,17 @@ fn players_keep_their_seats_when_their_player_proxy_changes_its_address() {
 }
 
 #[test]
+fn one_private_address_at_two_sites_never_has_one_seat() {
+    let [first, second] = [0, 1].map(|edge| {
+        let mut world = World::new(&[10, 10].map(wire));
+        world.join(edge);
+        world.run(ms(100));
+        world.seats[0]
+    });
+    assert_ne!(first, second);
+}
+
+#[test]
 fn repeated_confirm_mends_a_lost_answer() {
     let mut world = World::new(&[wire(100)]);
     // The Confirm leaves at 100 ms, and its answer at 150.
