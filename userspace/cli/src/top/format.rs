@@ -32,7 +32,8 @@ impl Unit {
             (_, Some(number))
                 if matches!(self, Self::Millis | Self::Percent) && number.abs() < 999.95 =>
             {
-                format!("{number:.1}")
+                // Or a small negative number would show as "-0.0".
+                format!("{:.1}", if number.abs() < 0.05 { 0.0 } else { number })
             }
             (_, Some(number)) => short(number),
             _ => "-".to_owned(),
@@ -77,6 +78,7 @@ mod tests {
             (Unit::Count, json!(99_970), "100k"),
             (Unit::Millis, json!(20.04), "20.0"),
             (Unit::Millis, json!(-3_600_000), "-3.6M"),
+            (Unit::Millis, json!(-0.01), "0.0"),
             (Unit::Millis, Value::Null, "-"),
             (
                 Unit::Text,
