@@ -106,8 +106,9 @@ impl AccessPoint {
         router.run(&format!("iw phy {phy} {arguments}"))
     }
 
-    /// The short and the long retry limit, and the queue's limit, as iw reads them.
-    fn limits(&self) -> Result<[u32; 3]> {
+    /// The short and the long retry limit, and the queue's limit, as iw reads them. On Linux 6.1
+    /// the simulated radio has no such queue.
+    fn limits(&self) -> Result<[Option<u32>; 3]> {
         let text = self.iw("info")? + &self.iw("get txq")?;
         let after = |label: &str| {
             text.split_once(label)?
@@ -124,8 +125,11 @@ impl AccessPoint {
             after("Retry long limit:").or(both),
             after("Packet limit:"),
         ];
-        ensure!(limits.iter().all(Option::is_some), "cannot read {text}");
-        Ok(limits.map(Option::unwrap_or_default))
+        ensure!(
+            limits[..2].iter().all(Option::is_some),
+            "cannot read {text}"
+        );
+        Ok(limits)
     }
 }
 
@@ -222,18 +226,20 @@ fn tuning_is_undone_by_a_reload_and_on_exit_but_anothers_change_is_kept() -> Res
     fs::write(&file, "")?;
     let mut gateway = access_point.gateway(&format!("--config {}", file.display()))?;
     assert_eq!(access_point.limits()?, original);
-    for (setting, limits) in [(true, [3, 3, 50]), (false, original), (true, [3, 3, 50])] {
+    let tuned = [Some(3), Some(3), original[2].and(Some(50))];
+    for (setting, limits) in [(true, tuned), (false, original), (true, tuned)] {
         fs::write(&file, format!("[gateway]\ntune-wifi = {setting}\n"))?;
         gateway.signal(Signal::SIGHUP)?;
         wait_until(&format!("the limits are {limits:?}"), PATIENCE, || {
             Ok(access_point.limits()? == limits)
         })?;
     }
+    let account = original[2].map_or("refuses to set the queue", |_| "queue 50");
     wait_for_status(&gateway, |status| {
-        status["tuning"].to_string().contains("queue 50")
+        status["tuning"].to_string().contains(account)
     })?;
     access_point.iw("set retry long 2")?;
     gateway.stop(Signal::SIGTERM)?;
-    assert_eq!(access_point.limits()?, [original[0], 2, original[2]]);
+    assert_eq!(access_point.limits()?, [original[0], Some(2), original[2]]);
     Ok(())
 }
