@@ -15,6 +15,12 @@ fn overdrawn(ack: u32) -> Rig {
     rig
 }
 
+fn stamped(mut header: etherparse::TcpHeader, stamp: u32, echo: u32, payload: usize) -> Vec<u8> {
+    let options = [[1, 1, 8, 10], stamp.to_be_bytes(), echo.to_be_bytes()].concat();
+    header.set_options_raw(&options).unwrap();
+    tcp(header, payload)
+}
+
 fn acknowledge(rig: &mut Rig, ack: u32) -> Work {
     rig.send(Up, &tcp(header(1, Some(ack), 500), 0)).unwrap()
 }
@@ -55,10 +61,8 @@ fn a_hold_is_not_reported_as_delay_on_the_way_down() {
     let mut rig = Rig::new(100_000);
     let mut last = Work::default();
     for stamp in 1..=3_u32 {
-        let mut ack = header(1, Some(stamp), 500);
-        let options = [&[1, 1, 8, 10][..], &stamp.to_be_bytes(), &[0; 4]].concat();
-        ack.set_options_raw(&options).unwrap();
-        last = rig.send(Down, &tcp(ack, 0)).unwrap();
+        let ack = stamped(header(1, Some(stamp), 500), stamp, 0, 0);
+        last = rig.send(Down, &ack).unwrap();
     }
     assert_eq!(last.verdict.fate, Fate::Hold);
     let mut report = Report::default();
@@ -69,11 +73,6 @@ fn a_hold_is_not_reported_as_delay_on_the_way_down() {
 #[test]
 fn a_refused_hold_gives_no_sample_of_the_round_trip() {
     let mut rig = overdrawn(20_000);
-    let stamped = |mut header: etherparse::TcpHeader, stamp: u32, echo: u32, payload| {
-        let options = [[1, 1, 8, 10], stamp.to_be_bytes(), echo.to_be_bytes()].concat();
-        header.set_options_raw(&options).unwrap();
-        tcp(header, payload)
-    };
     let held = rig.send(Up, &stamped(header(1, Some(20_000), 500), 7, 0, 0));
     let release = held.unwrap().verdict.release_ns;
     assert!(release > rig.now + 50 * MS);
