@@ -3,10 +3,10 @@
 mod contender;
 mod fetch;
 mod figures;
-mod meter;
+pub(crate) mod meter;
 mod scenario;
 mod thesis;
-mod trial;
+pub(crate) mod trial;
 mod versus;
 
 use std::time::Duration;

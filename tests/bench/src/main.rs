@@ -4,6 +4,7 @@
 
 mod cost;
 mod gateway;
+mod homes;
 mod proxy;
 mod relay;
 mod runs;
@@ -20,6 +21,8 @@ use clap::Parser;
 enum Role {
     /// A game's delay and the goodput beside it, with the queue at the ISP
     Gateway(gateway::Options),
+    /// The same beside CAKE, in households that are drawn from seeds
+    Homes(homes::Options),
     /// The gateway's time for each packet, its forwarding rate, and its daemon's load
     GatewayCost(cost::Options),
     /// Who wins a match's races, and at what delay and cost
@@ -31,6 +34,7 @@ enum Role {
 fn main() -> ExitCode {
     let all_met = match Role::parse() {
         Role::Gateway(options) => gateway::run(&options),
+        Role::Homes(options) => homes::run(&options),
         Role::GatewayCost(options) => cost::run(&options),
         Role::Proxy(options) => proxy::run(&options),
         Role::Relay(options) => relay::run(&options),

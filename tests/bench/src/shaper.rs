@@ -5,10 +5,17 @@ use fairlag_test_support::{Host, Mbit};
 
 /// Leads what arrives on `wan` through `wan-in`, and runs tc's `commands` for the two.
 pub(crate) fn shape(router: &Host, commands: &str) -> Result<()> {
-    router.ip("link add wan-in up type ifb")?;
+    shape_port(router, "wan", commands)
+}
+
+/// The same for any port, whose ifb has its name and `-in`.
+pub(crate) fn shape_port(router: &Host, port: &str, commands: &str) -> Result<()> {
+    router.ip(&format!("link add {port}-in up type ifb"))?;
     let script = router.scratch("shaper");
-    let redirect = "qdisc add dev wan ingress
-        filter add dev wan ingress u32 match u32 0 0 action mirred egress redirect dev wan-in";
+    let redirect = format!(
+        "qdisc add dev {port} ingress
+         filter add dev {port} ingress u32 match u32 0 0 action mirred egress redirect dev {port}-in"
+    );
     std::fs::write(&script, format!("{commands}\n{redirect}\n"))?;
     router.run(&format!("tc -batch {}", script.display()))?;
     Ok(())

@@ -34,15 +34,27 @@ impl Flow {
         address: impl Into<IpAddr>,
         duration: Duration,
     ) -> Result<Self> {
+        let interval = Duration::from_millis(20);
+        Self::start_with_interval((client, server), address.into(), duration, interval)
+    }
+
+    /// The same with another time between two datagrams.
+    pub fn start_with_interval(
+        (client, server): (&Host, &Host),
+        address: IpAddr,
+        duration: Duration,
+        interval: Duration,
+    ) -> Result<Self> {
         static PORT: AtomicU16 = AtomicU16::new(2112);
-        let address = SocketAddr::new(address.into(), PORT.fetch_add(1, Ordering::Relaxed));
+        let address = SocketAddr::new(address, PORT.fetch_add(1, Ordering::Relaxed));
         // Ahead of other programs, where that is allowed, so that it times the network and not them.
         let irtt = client.run("chrt 1 true").map_or("irtt", |_| "chrt 1 irtt");
         let mut server = server.spawn(command(&format!("{irtt} server -i 0 -b {address}")))?;
         wait_for_port(&mut server, address.port())?;
         // The default timer spins, which is slow under emulation.
         let client = client.spawn(command(&format!(
-            "{irtt} client -i 20ms -l 120 -d {}ms --timer=simple --loose --wait=1s -Q -o - {address}",
+            "{irtt} client -i {}ms -l 120 -d {}ms --timer=simple --loose --wait=1s -Q -o - {address}",
+            interval.as_millis(),
             duration.as_millis()
         )))?;
         Ok(Self {

@@ -11,10 +11,12 @@ pub mod offloads;
 pub mod program;
 pub mod quic;
 pub mod rig;
+pub mod second_line;
 pub mod tap;
 pub mod tcp;
 pub mod utp;
 pub mod web;
+pub mod wireguard;
 
 use std::time::Duration;
 

@@ -48,6 +48,16 @@ impl Server {
         Ok(Self { process, address })
     }
 
+    /// Downloads so many bytes to `client`, on a new connection, and keeps none of them.
+    pub fn fetch(&self, client: &Host, bytes: u64) -> Result<()> {
+        let address = self.address;
+        client.run(&format!(
+            "gtlsclient --quiet --exit-on-all-streams-close {address} {PORT} https://{}/{bytes}",
+            SocketAddr::new(address, PORT)
+        ))?;
+        Ok(())
+    }
+
     /// Starts to download so many bytes to `client`.
     pub fn download(self, client: &Host, bytes: u64) -> Result<Download> {
         let Self { process, address } = self;

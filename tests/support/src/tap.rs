@@ -181,20 +181,36 @@ impl Watch {
         }
         if first.syn {
             let scale = first.scale.filter(|_| !unscaled).unwrap_or(0);
-            let (ours, own) = (worst_retreat(&arrived, scale), worst_retreat(&sent, scale));
+            let ((ours, at), (own, _)) =
+                (worst_retreat(&arrived, scale), worst_retreat(&sent, scale));
             let rounding = Some((1 << scale) - 1).filter(|&bytes| bytes >= SEGMENT);
             ensure!(
                 ours <= own.max(rounding.unwrap_or(0)),
-                "the right edge moved left by {ours} bytes; the receiver's by {own}"
+                "the right edge moved left by {ours} bytes; the receiver's by {own}\nsent:{}\narrived:{}",
+                around(&sent, at, scale),
+                around(&arrived, at, scale)
             );
         }
         Ok(windows)
     }
 }
 
-/// How far the right edge ever fell behind its furthest. Segments count in the order in which the
+/// The segments before and after the first that acknowledges `ack`, a line for each.
+fn around(segments: &[Advertisement], ack: u32, scale: u8) -> String {
+    const CONTEXT: usize = 8;
+    let place = segments.iter().position(|it| it.ack == ack).unwrap_or(0);
+    let line = |it: &Advertisement| {
+        let acked = i64::from(it.ack.wrapping_sub(ack).cast_signed());
+        let edge = acked + (i64::from(it.window) << scale);
+        format!("\n  stamp {} ack {acked} edge {edge}", it.stamp)
+    };
+    let near = segments.iter().skip(place.saturating_sub(CONTEXT));
+    near.take(2 * CONTEXT).map(line).collect()
+}
+
+/// How far the right edge ever fell behind its furthest, and at which acknowledgement. Segments count in the order in which the
 /// receiver sent them, as far as that shows: one that was overtaken is stale, and no retreat.
-fn worst_retreat(segments: &[Advertisement], scale: u8) -> i64 {
+fn worst_retreat(segments: &[Advertisement], scale: u8) -> (i64, u32) {
     let mut segments = segments.iter().filter(|segment| !segment.syn).peekable();
     let (first_ack, first_stamp) = segments
         .peek()
@@ -207,7 +223,7 @@ fn worst_retreat(segments: &[Advertisement], scale: u8) -> i64 {
             segment.window,
         )
     };
-    let (mut furthest, mut worst) = (i64::MIN, 0);
+    let (mut furthest, mut worst) = (i64::MIN, (0, 0));
     // A sender ignores the window of an old acknowledgement. One that reached the gateway late
     // has its window rounded up past the newer one's edge.
     let mut highest = i64::MIN;
@@ -218,7 +234,7 @@ fn worst_retreat(segments: &[Advertisement], scale: u8) -> i64 {
     for (ack, _, window) in BTreeSet::from_iter(current) {
         let edge = ack + (i64::from(window) << scale);
         furthest = furthest.max(edge);
-        worst = worst.max(furthest - edge);
+        worst = worst.max((furthest - edge, first_ack.wrapping_add(ack as u32)));
     }
     worst
 }

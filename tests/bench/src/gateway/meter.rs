@@ -22,7 +22,7 @@ pub(super) fn frame_bytes(hosts: &[&Host]) -> Result<u64> {
 }
 
 /// The payload that each TCP connection of the hosts has received in order, by its addresses.
-pub(super) fn tcp_payloads(hosts: &[&Host]) -> Result<BTreeMap<String, u64>> {
+pub(crate) fn tcp_payloads(hosts: &[&Host]) -> Result<BTreeMap<String, u64>> {
     let mut payloads = BTreeMap::new();
     for host in hosts {
         for socket in host.run("ss -tinHO state established")?.lines() {

@@ -303,7 +303,11 @@ fn goodputs(before: Vec<Reading>, after: Vec<Reading>) -> Vec<Vec<(String, Mbit)
     before.into_iter().zip(after).map(direction).collect()
 }
 
-fn queueing_delays(probes: &[irtt::Probe], launch: SystemTime) -> Result<Vec<(f64, Option<f64>)>> {
+/// When each datagram from `launch` on was sent, in seconds, and its queueing delay in ms.
+pub(crate) fn queueing_delays(
+    probes: &[irtt::Probe],
+    launch: SystemTime,
+) -> Result<Vec<(f64, Option<f64>)>> {
     let idle = probes.iter().filter(|probe| probe.sent < launch);
     let unloaded = idle.filter_map(|probe| probe.rtt).min().unwrap_or_default();
     ensure!(
