@@ -30,6 +30,7 @@ pub(crate) fn allowance(flow: &TrackedFlow, defaults: [f64; 2]) -> Allowance {
     let pace = Direction::BOTH.map(|direction| {
         let limit = flow.usage[direction as usize].pace();
         let matters = !flow.is_elastic()
+            || flow.terms[direction as usize].has_cap()
             || flow.usage[direction as usize].demand
                 > limit.min(defaults[direction as usize]) * THIN;
         if limit.is_finite() && matters {

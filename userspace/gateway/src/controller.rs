@@ -11,6 +11,7 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use crate::allowance::{allowance, is_worth_sending, pace};
+use crate::device_rules::{DeviceRules, TermsTable, apply_caps};
 use crate::flow::{FlowRates, TrackedFlow};
 use crate::link::{FlowOnLink, Link, LinkStatus, Tick};
 use crate::policy::{Capacity, Policy};
@@ -69,6 +70,7 @@ pub struct Plan {
 #[derive(Debug)]
 pub struct Controller {
     policy: Policy,
+    terms: TermsTable,
     /// The internet link, by direction.
     links: [Link; 2],
     /// The LAN's shared medium, if it has one.
@@ -93,6 +95,7 @@ impl Controller {
             links: [Link::new(policy.up, now), Link::new(policy.down, now)],
             medium: policy.shared.map(|bounds| Link::new(bounds, now)),
             policy,
+            terms: TermsTable::default(),
             airtime: BTreeMap::new(),
             active: IndexMap::default(),
             dormant: BTreeMap::new(),
@@ -119,6 +122,11 @@ impl Controller {
             (medium, bounds) => *medium = bounds.map(|bounds| Link::new(bounds, now)),
         }
         self.policy = policy;
+    }
+
+    /// Takes on the caps, weights and guaranteed rates of devices and groups.
+    pub fn set_device_rules(&mut self, rules: DeviceRules) {
+        self.terms.rules = rules;
     }
 
     /// Takes the radio rates of the Wi-Fi stations, each indexed by direction.
@@ -151,6 +159,7 @@ impl Controller {
         flow.update(report, self.report_bytes);
         flow.update_demand(now);
         flow.forced = rules::class_of(&self.policy.rules, &report.key, report.mac, report.dscp);
+        flow.terms = self.terms.terms(report);
 
         // Before any limit is known, a sender that lags cannot be told from one that is queued.
         let guessing = !self.links[Direction::Down as usize].estimator.is_known();
@@ -312,19 +321,21 @@ impl Controller {
 
     fn allot_link(&mut self, direction: Direction, tick: Tick) {
         let index = direction as usize;
+        apply_caps(self.active.values_mut(), direction);
         let mut users = Vec::with_capacity(self.active.len());
         users.extend(
             (self.active.values().filter(|flow| !flow.is_local())).map(|flow| FlowOnLink {
                 flow,
                 direction,
                 cost: 1.0,
-                bound: flow.usage[index].medium_pace,
+                bound: (flow.usage[index].medium_pace).min(flow.usage[index].cap_pace),
             }),
         );
         let mut limits = self.links[index].allot(tick, &users).into_iter();
         for flow in self.active.values_mut() {
             let limit = if flow.is_local() { None } else { limits.next() };
-            flow.usage[index].link_pace = limit.unwrap_or(f64::INFINITY);
+            let usage = &mut flow.usage[index];
+            usage.link_pace = limit.unwrap_or(f64::INFINITY).min(usage.cap_pace);
         }
         if std::mem::take(&mut self.links[index].estimator.rebase) {
             self.links

@@ -7,7 +7,7 @@ use fairlag_common::ip::{TCP, UDP, V4_MAPPED};
 use fairlag_core::{Instant, Rate};
 
 use crate::delay_tracker::DelayTracker;
-use crate::share::Device;
+use crate::share::{Device, Terms};
 use crate::units::{millis, smooth, to_rate};
 
 /// Stands in for the round trip of a flow that shows none.
@@ -79,6 +79,8 @@ pub(crate) struct Usage {
     /// The limits that the internet link and the shared medium set on the last tick.
     pub(crate) link_pace: f64,
     pub(crate) medium_pace: f64,
+    /// Its part of its device's and its group's caps. `link_pace` is no higher.
+    pub(crate) cap_pace: f64,
 }
 
 impl Usage {
@@ -103,6 +105,8 @@ pub(crate) struct TrackedFlow {
     pub(crate) delay: DelayTracker,
     /// The class that a rule gives it.
     pub(crate) forced: Option<Class>,
+    /// What its device and its group are due, by direction.
+    pub(crate) terms: [Terms; 2],
     /// What the kernel's table holds for it.
     pub(crate) allowance: Allowance,
     /// The part of its average rates that still holds: 1 while it reports, and less in silence.
@@ -118,6 +122,7 @@ impl TrackedFlow {
         let unlimited = Usage {
             link_pace: f64::INFINITY,
             medium_pace: f64::INFINITY,
+            cap_pace: f64::INFINITY,
             ..Usage::default()
         };
         Self {
@@ -125,6 +130,7 @@ impl TrackedFlow {
             usage: [unlimited.clone(), unlimited],
             delay: DelayTracker::new(first_seen, behind_queue),
             forced: None,
+            terms: Default::default(),
             allowance: Allowance::default(),
             activity: 0.0,
             reported_bytes: 0.0,

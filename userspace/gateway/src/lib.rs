@@ -31,6 +31,7 @@ mod ceiling;
 mod controller;
 mod delay_tracker;
 mod delivery;
+mod device_rules;
 mod flow;
 mod held;
 mod link;
@@ -44,6 +45,7 @@ mod units;
 
 pub use analyze::{AnalyzedFlow, Analyzer};
 pub use controller::{Controller, Plan};
+pub use device_rules::{DeviceRule, DeviceRules};
 pub use flow::FlowRates;
 pub use held::{HeldQueue, ReleaseQueue};
 pub use link::LinkStatus;

@@ -281,6 +281,7 @@ impl Link {
 fn claims(users: &[FlowOnLink], wanted: impl Fn(&TrackedFlow) -> bool) -> Vec<Claim> {
     let claim = |(index, user): (usize, &FlowOnLink)| Claim {
         device: user.flow.device(),
+        terms: user.flow.terms[user.direction as usize].on_link(user.cost),
         index,
         demand: (user.flow.usage[user.direction as usize].claim).min(user.bound) * user.cost,
         limit: 0.0,
