@@ -22,6 +22,8 @@
 
 #![no_std]
 
+#[doc(hidden)]
+pub mod divide;
 pub mod frame;
 pub mod gateway;
 pub mod ip;

@@ -1,20 +1,33 @@
-//! Fails the build when the committed kernel objects are older than their sources.
+//! Chooses the gateway's kernel object for the processor, and fails the build when the committed
+//! objects are older than their sources.
 
-use std::fs;
 use std::path::Path;
+use std::{env, fs};
 
 use sha2::{Digest, Sha256};
 
-const SUMS: &str = "bpf/sources.sha256";
-
 fn main() {
-    println!("cargo::rerun-if-changed={SUMS}");
+    let variable = |name| env::var(name).expect("cargo sets it");
+    let arch = variable("CARGO_CFG_TARGET_ARCH");
+    // Only these two always compile calls between BPF functions, and read unaligned words.
+    let (folder, object) = match (&*arch, &*variable("CARGO_CFG_TARGET_ENDIAN")) {
+        ("x86_64" | "aarch64", "little") => ("bpf", "gateway.o"),
+        (_, "little") => ("bpf/portable", "gateway-el.o.gz"),
+        _ => ("bpf/portable", "gateway-eb.o.gz"),
+    };
+    let package = variable("CARGO_MANIFEST_DIR");
+    println!("cargo::rustc-env=GATEWAY_OBJECT={package}/{folder}/{object}");
+    check_sources(&format!("{folder}/sources.sha256"));
+}
+
+fn check_sources(sums: &str) {
+    println!("cargo::rerun-if-changed={sums}");
     let root = Path::new("../..");
     // A packaged crate holds the objects without their sources.
     if !root.join("xdp-ebpf").exists() {
         return;
     }
-    let sums = fs::read_to_string(SUMS).expect("the sums are committed beside the objects");
+    let sums = fs::read_to_string(sums).expect("the sums are committed beside the objects");
     for (recorded, name) in sums.lines().filter_map(|line| line.split_once("  ")) {
         let path = root.join(name);
         println!("cargo::rerun-if-changed={}", path.display());

@@ -7,6 +7,8 @@ use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
 use fairlag_common::frame::Frame;
 
+use crate::PORTABLE;
+
 /// No header lies further in. The verifier needs some bound on a variable offset.
 const MAX_OFFSET: u32 = 0x3fff;
 
@@ -15,6 +17,14 @@ const MAX_OFFSET: u32 = 0x3fff;
 /// comparison into forms from which the verifier learns nothing.
 #[inline(always)]
 fn linear<const DATA: usize>(context: *const u8, at: u32, size: usize) -> Option<*mut u8> {
+    let mut at = u64::from(at);
+    if PORTABLE && size > 1 {
+        if at % 2 != 0 {
+            return None;
+        }
+        // SAFETY: only computes. It shows the verifier that the offset is even.
+        unsafe { asm!("{0} &= -2", inout(reg) at, options(nostack, nomem, pure)) };
+    }
     let pointer: *mut u8;
     // SAFETY: reads two fields of the program's context, and only computes with them.
     unsafe {
@@ -29,7 +39,7 @@ fn linear<const DATA: usize>(context: *const u8, at: u32, size: usize) -> Option
             "2: {pointer} = 0",
             "3:",
             context = in(reg) context,
-            at = inout(reg) u64::from(at) => _,
+            at = inout(reg) at => _,
             size = in(reg) size,
             pointer = out(reg) pointer,
             end = out(reg) _,
@@ -66,9 +76,16 @@ fn blurred<const FIELD: usize>(context: *const u8, value: u32) -> u32 {
 /// `pointer` must point to `N` readable words.
 #[inline(always)]
 unsafe fn read_words<const N: usize>(pointer: *const u8) -> [u32; N] {
-    // SAFETY: the caller's promise. BPF loads from a packet need no alignment, and a volatile
-    // one stays a single instruction.
-    core::array::from_fn(|index| unsafe { pointer.cast::<u32>().add(index).read_volatile() })
+    // SAFETY: the caller's promise. Unless the object is portable, BPF loads from a packet need no
+    // alignment, and a volatile one stays a single instruction.
+    core::array::from_fn(|index| unsafe {
+        let word = pointer.cast::<u32>().add(index);
+        if !PORTABLE {
+            return word.read_volatile();
+        }
+        let half = |index| word.cast::<u16>().add(index).read_volatile();
+        core::mem::transmute::<[u16; 2], u32>([half(0), half(1)])
+    })
 }
 
 /// The frame of an XDP program.

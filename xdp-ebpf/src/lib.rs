@@ -7,6 +7,17 @@ mod frame;
 
 pub use frame::{LinearSkb, Skb, XdpFrame};
 
+/// Whether the object is for processors that cannot read unaligned words, such as MIPS. There the
+/// verifier must see that each access is aligned, and a header is aligned only to two bytes.
+pub const PORTABLE: bool = cfg!(feature = "portable");
+
+/// What `scripts/build-ebpf` calls in the place of a 64-bit division.
+#[cfg(feature = "portable")]
+#[unsafe(no_mangle)]
+extern "C" fn fairlag_divide(dividend: u64, divisor: u64) -> u64 {
+    fairlag_common::divide::divide(dividend, divisor)
+}
+
 /// Declares the object's licence and its panic handler. The verifier rejects the handler's
 /// endless loop, so a program that could panic does not load.
 #[macro_export]

@@ -38,7 +38,16 @@ fn find_back_edge(code: &[[u8; 8]], marks: &mut [Mark], at: usize) -> Option<usi
 
 #[test]
 fn every_loop_of_the_gateway_has_a_shape_that_linux_6_1_accepts() {
-    let mut datapath = Datapath::load(1, false).unwrap_or_else(|error| panic!("{error}"));
+    let portable = include_bytes!("../bpf/portable/gateway-el.o.gz");
+    for datapath in [
+        Datapath::load(1, false),
+        Datapath::load_object(portable, 1, false),
+    ] {
+        check_loops(datapath.unwrap_or_else(|error| panic!("{error}")));
+    }
+}
+
+fn check_loops(mut datapath: Datapath) {
     for name in ["xdp", "up", "down", "up_ip", "down_ip", "replay", "allow"] {
         let id = datapath.program_id(&format!("fairlag_{name}")).unwrap();
         let options = ProgInfoQueryOptions::default().include_xlated_prog_insns(true);

@@ -2,7 +2,7 @@
 //! no lock, and gives way to a newcomer, so it can stall neither the daemon nor other clients.
 
 use std::net::Shutdown;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{io, thread};
@@ -30,11 +30,12 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// grace.
 const EVICTION_POLL: Duration = Duration::from_millis(5);
 
-static EVICTED: AtomicU64 = AtomicU64::new(0);
+/// 32-bit MIPS has no 64-bit atomics.
+static EVICTED: AtomicUsize = AtomicUsize::new(0);
 
 /// How many clients have been disconnected to make room for others.
 pub(super) fn evicted() -> u64 {
-    EVICTED.load(Ordering::Relaxed)
+    EVICTED.load(Ordering::Relaxed) as u64
 }
 
 struct Client {

@@ -57,14 +57,13 @@ impl Kernel {
                 "kernel",
                 &format!("{linux}, so tc programs attach by clsact"),
             );
-            for (module, package) in [("sch_ingress", "core"), ("cls_bpf", "bpf")] {
+            for module in ["sch_ingress", "cls_bpf"] {
                 if survey::module(module) == Module::Unseen {
+                    let package = survey::module_package(module);
                     findings.warn(
                         "kernel",
                         &format!("the module {module} was not found, and clsact needs it"),
-                        &format!(
-                            "unless it is built in, install it (OpenWrt: kmod-sched-{package})"
-                        ),
+                        &format!("unless it is built in, install it (OpenWrt: {package})"),
                     );
                 }
             }
@@ -115,20 +114,36 @@ fn check_privileges(findings: &mut Findings) -> bool {
 fn check_programs(findings: &mut Findings) {
     let verified = Datapath::load(1, false).and_then(|mut datapath| {
         let mut names = ["fairlag_up", "fairlag_down", "fairlag_xdp"].into_iter();
-        names.try_for_each(|name| datapath.program_id(name).map(drop))
+        names.try_for_each(|name| datapath.program_id(name).map(drop))?;
+        Ok(datapath.is_compiled())
     });
     match verified {
-        Ok(()) => findings.ok("eBPF", "the kernel accepts the gateway's programs"),
+        Ok(true) => findings.ok(
+            "eBPF",
+            "the kernel accepts the gateway's programs, and has compiled them to machine code",
+        ),
+        Ok(false) => {
+            let (finding, fix) = interpreted();
+            findings.warn("eBPF", finding, fix);
+        }
         Err(error) => findings.fail(
             "eBPF",
             &error.to_string(),
             "use a kernel with CONFIG_BPF_SYSCALL, outside any container that forbids eBPF",
         ),
     }
-    if fs::read_to_string("/proc/sys/net/core/bpf_jit_enable").is_ok_and(|it| it.trim() == "0") {
-        let finding = "the JIT compiler is off, so each packet costs several times more";
-        findings.warn("eBPF", finding, "sysctl net.core.bpf_jit_enable=1");
-    }
+}
+
+/// What to say of programs that the kernel has not compiled, and the fix.
+pub(crate) fn interpreted() -> (&'static str, &'static str) {
+    let setting = fs::read_to_string("/proc/sys/net/core/bpf_jit_enable");
+    let fix = match setting.as_deref().map(str::trim) {
+        Ok("0") => "run `sysctl net.core.bpf_jit_enable=1`, and restart the gateway",
+        Ok(_) => "restart the gateway, and if that does not help, see `dmesg` for the JIT's reason",
+        Err(_) => "use a kernel with CONFIG_BPF_JIT, and set net.core.bpf_jit_enable=1",
+    };
+    let finding = "the kernel interprets the programs, so each packet costs several times more";
+    (finding, fix)
 }
 
 #[cfg(test)]

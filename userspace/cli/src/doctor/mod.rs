@@ -12,6 +12,8 @@ use serde_json::json;
 
 use self::findings::{Findings, Level};
 use self::kernel::Kernel;
+#[cfg(has_gateway)]
+pub(crate) use self::kernel::interpreted;
 use crate::output::{self, Table, or_dash};
 
 #[derive(clap::Args)]

@@ -18,6 +18,7 @@ mod sides;
 mod snapshots;
 mod state;
 mod status;
+mod table_size;
 mod tuning;
 mod wifi;
 

@@ -7,11 +7,9 @@ use ipnet::IpNet;
 
 use super::ROLE;
 use super::section::{GatewaySection, InterfaceName, MaxFlows, Mpu, Overhead};
+use super::table_size::default_max_flows;
 use crate::daemon::{self, DaemonArgs};
 use crate::values::Parsed;
-
-/// A busy home has a few thousand flows. An entry takes kernel memory only while it is in use.
-const DEFAULT_MAX_FLOWS: u32 = 65_536;
 
 /// The flags of `fairlag gateway`.
 #[derive(clap::Args)]
@@ -51,7 +49,8 @@ pub(crate) struct GatewayArgs {
     /// Where frames from the LAN are handled [default: auto]
     #[arg(long, value_name = "auto|xdp|tc")]
     hook: Option<Hook>,
-    /// Entries in the flow table; further flows pass untouched [default: 65536]
+    /// Entries in the flow table; further flows pass untouched [default: one for each 16 kB of
+    /// memory, up to 65536]
     #[arg(long, value_name = "COUNT")]
     max_flows: Option<MaxFlows>,
     /// Do not give games and video the DSCP marks that select Wi-Fi's voice and video queues
@@ -114,7 +113,7 @@ impl GatewayArgs {
             lan,
             hook: Parsed::flag_or_file(self.hook, &file.hook).unwrap_or_default(),
             max_flows: Parsed::flag_or_file(self.max_flows, &file.max_flows)
-                .map_or(DEFAULT_MAX_FLOWS, |max| max.0),
+                .map_or_else(default_max_flows, |max| max.0),
             local: file.local.iter().map(|Parsed(Prefix(net))| *net).collect(),
             tune_wifi: self.tune_wifi || file.tune_wifi,
             daemon: self.daemon.settings(&config, ROLE),

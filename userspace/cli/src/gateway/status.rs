@@ -28,6 +28,8 @@ pub(crate) struct Status {
     /// What keeps the gateway from doing its job just now, each with its fix.
     #[serde(default)]
     problems: Vec<String>,
+    /// Whether the kernel runs the programs as machine code. An older release does not say.
+    compiled: Option<bool>,
     down: Link,
     up: Link,
     shared: Option<Link>,
@@ -145,6 +147,11 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
     problems.extend(shared_state.bypasses.iter().map(Bypass::to_string));
     problems.extend(shared_state.misplaced.iter().cloned());
     problems.extend(rate_warnings::current(controller));
+    let compiled = datapath.is_compiled();
+    if !compiled {
+        let (finding, fix) = crate::doctor::interpreted();
+        problems.push(format!("{finding}; {fix}"));
+    }
     let ports = gateway.ports.states().iter();
     Status {
         role: ROLE.to_owned(),
@@ -154,6 +161,7 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
             .map(|(name, state)| interface(name, state, &shared_state.bypasses))
             .collect(),
         problems,
+        compiled: Some(compiled),
         down: Link::new(controller.link(Direction::Down), now),
         up: Link::new(controller.link(Direction::Up), now),
         shared: controller.shared().map(|link| Link::new(link, now)),
@@ -180,6 +188,9 @@ pub(crate) fn print_status(status: &Status) -> anyhow::Result<()> {
     ))?;
     for interface in &status.interfaces {
         output::line(&format!("{}: {}", interface.name, interface.detail))?;
+    }
+    if status.compiled == Some(true) {
+        output::line("programs: compiled to machine code")?;
     }
     for problem in &status.problems {
         output::line(&format!("warning: {problem}"))?;

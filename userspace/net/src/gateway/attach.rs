@@ -16,7 +16,7 @@ use netlink_packet_route::tc::{TcAttribute, TcFilterBpfOption, TcHandle, TcMessa
 
 use super::datapath::Datapath;
 use super::interfaces::Interface;
-use super::{GatewayError, errno, failed};
+use super::{GatewayError, errno, failed, failed_without};
 use crate::netlink::Netlink;
 
 /// The tc programs, for interfaces with Ethernet headers and for those without.
@@ -185,8 +185,10 @@ impl Attachment {
                 )));
             }
             None => {
-                tc::qdisc_add_clsact(name)
-                    .map_err(failed(format!("add a clsact qdisc to {name}")))?;
+                tc::qdisc_add_clsact(name).map_err(failed_without(
+                    "sch_ingress",
+                    format!("add a clsact qdisc to {name}"),
+                ))?;
                 self.made_qdisc = true;
             }
         }
@@ -199,7 +201,7 @@ impl Attachment {
         let outcome =
             (2..=LAST_PRIORITY).fold(at(1), |outcome, priority| outcome.or_else(|_| at(priority)));
         self.filters
-            .push(outcome.map_err(failed(format!("add a filter to {name}")))?);
+            .push(outcome.map_err(failed_without("cls_bpf", format!("add a filter to {name}")))?);
         Ok(HookInUse::Clsact)
     }
 }

@@ -19,12 +19,11 @@ use zerocopy::IntoBytes;
 
 use super::flow_table::FlowTable;
 use super::home::Home;
+use super::object::{OBJECT, unpack};
 use super::plain::Plain;
 use super::replay::{self, Replayer};
 use super::ring::Ring;
 use super::{GatewayError, failed};
-
-static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/gateway.o");
 
 /// The program that gives flows their allowances.
 const ALLOW: &str = "fairlag_allow";
@@ -115,13 +114,14 @@ impl Datapath {
     #[doc(hidden)]
     pub fn load_object(object: &[u8], max_flows: u32, verbose: bool) -> Result<Self, GatewayError> {
         let level = if verbose { log::Level::Debug as u8 } else { 0 };
+        let object = unpack(object).map_err(failed("unpack the eBPF programs"))?;
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             .override_global(aya_log::LEVEL, &level, true)
             .map_max_entries("FLOWS", max_flows)
             .map_max_entries("LOCAL", MAX_LOCAL_PREFIXES)
             .map_max_entries("HOME_INTERFACES", MAX_HOME_INTERFACES)
-            .load(object)
+            .load(&object)
             .map_err(failed("load the eBPF programs"))?;
         let flows: HashMap<_, _, _> = take(&mut ebpf, "FLOWS")?;
         let mut datapath = Self {
@@ -186,6 +186,13 @@ impl Datapath {
         };
         info.map(|info| info.id())
             .map_err(failed("identify an eBPF program"))
+    }
+
+    /// Whether the kernel has compiled every program that is loaded. It interprets one that its JIT
+    /// compiler cannot take, and tells nobody.
+    pub fn is_compiled(&self) -> bool {
+        let mut loaded = self.ebpf.programs().filter_map(|(_, it)| it.info().ok());
+        loaded.all(|info| info.size_jitted() > 0)
     }
 
     /// Says how the internet link frames its packets. It holds from the next [`Self::apply`].

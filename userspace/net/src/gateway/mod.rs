@@ -6,6 +6,7 @@ mod datapath;
 mod flow_table;
 mod home;
 mod interfaces;
+mod object;
 mod offloads;
 mod plain;
 mod ports;
@@ -78,5 +79,21 @@ fn failed<E: Error + 'static>(action: impl Into<String>) -> impl FnOnce(E) -> Ga
                 GatewayError::Kernel { action, cause }
             }
         }
+    }
+}
+
+/// The same for an action that the kernel cannot do without a module.
+fn failed_without<E: Error + 'static>(
+    module: &'static str,
+    action: String,
+) -> impl FnOnce(E) -> GatewayError {
+    move |error| match crate::survey::module(module) {
+        crate::survey::Module::Unseen if errno(&error) != Some(libc::EPERM) => {
+            GatewayError::Kernel {
+                action,
+                cause: crate::survey::missing_module(module),
+            }
+        }
+        _ => failed(action)(error),
     }
 }

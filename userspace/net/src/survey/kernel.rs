@@ -70,3 +70,20 @@ pub fn module(name: &str) -> Module {
         Module::Unseen
     }
 }
+
+/// The OpenWrt package that has a module of traffic control.
+pub fn module_package(name: &str) -> &'static str {
+    match name {
+        "cls_bpf" | "act_bpf" => "kmod-sched-bpf",
+        "sch_cake" => "kmod-sched-cake",
+        "sch_fq" => "kmod-sched",
+        "ifb" => "kmod-ifb",
+        _ => "kmod-sched-core",
+    }
+}
+
+/// The line that says that a module is missing, and what to install.
+pub fn missing_module(name: &str) -> String {
+    let package = module_package(name);
+    format!("the kernel lacks the module {name}: install it (on OpenWrt, the package {package})")
+}

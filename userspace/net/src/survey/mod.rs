@@ -5,7 +5,9 @@ mod links;
 mod offload;
 
 pub(crate) use kernel::is_loaded;
-pub use kernel::{Module, has_af_xdp, lacked_capabilities, module, release};
+pub use kernel::{
+    Module, has_af_xdp, lacked_capabilities, missing_module, module, module_package, release,
+};
 pub use links::{Link, links};
 pub use offload::{Flowtable, flowtables};
 pub(crate) use offload::{NFTABLES, nftables_flowtables};

@@ -16,6 +16,9 @@ use libbpf_rs::query::{ProgInfoIter, ProgInfoQueryOptions};
 use libbpf_rs::{MapCore, MapFlags, MapHandle};
 use zerocopy::FromBytes;
 
+static NATIVE: &[u8] = aya::include_bytes_aligned!("../../bpf/gateway.o");
+static PORTABLE: &[u8] = include_bytes!("../../bpf/portable/gateway-el.o.gz");
+
 const XDP_DROP: i32 = 1;
 const XDP_PASS: i32 = 2;
 const TC_NEXT: i32 = -1;
@@ -38,15 +41,17 @@ struct Rig {
 }
 
 impl Rig {
-    /// One rig for each ingress hook.
-    fn both(max_flows: u32) -> [Self; 2] {
+    /// One rig for each ingress hook, with this machine's object and then with the portable one.
+    fn all(max_flows: u32) -> [Self; 4] {
         [
-            ("fairlag_xdp", XDP_PASS, XDP_DROP),
-            ("fairlag_up", TC_NEXT, TC_SHOT),
+            (NATIVE, "fairlag_xdp", XDP_PASS, XDP_DROP),
+            (NATIVE, "fairlag_up", TC_NEXT, TC_SHOT),
+            (PORTABLE, "fairlag_xdp", XDP_PASS, XDP_DROP),
+            (PORTABLE, "fairlag_up", TC_NEXT, TC_SHOT),
         ]
-        .map(|(name, pass, taken)| {
-            let mut datapath =
-                Datapath::load(max_flows, false).unwrap_or_else(|error| panic!("{error}"));
+        .map(|(object, name, pass, taken)| {
+            let mut datapath = Datapath::load_object(object, max_flows, false)
+                .unwrap_or_else(|error| panic!("{error}"));
             let mut program = |name| Program::from_id(datapath.program_id(name).unwrap()).unwrap();
             let (up, down) = (program(name), program("fairlag_down"));
             let mut rig = Self {
@@ -249,7 +254,7 @@ fn windows_are_rewritten_with_right_checksums_in_every_wrapping() {
         ("a real zero", 2945, 0, 0),
         ("its opening", 2945, 9000, FLOOR),
     ];
-    for rig in Rig::both(64) {
+    for rig in Rig::all(64) {
         for shape in Shape::all() {
             rig.open(shape);
             for (case, ack, own, window) in table {
@@ -283,7 +288,7 @@ fn windows_are_rewritten_with_right_checksums_in_every_wrapping() {
 
 #[test]
 fn each_flow_gets_its_own_allowance_however_many_there_are() {
-    for mut rig in Rig::both(64) {
+    for mut rig in Rig::all(64) {
         Shape::all().for_each(|shape| rig.open(shape));
         let grant = |key: FlowKey| Grant {
             key,
@@ -316,7 +321,7 @@ fn segments_under_tcp_ao_keep_their_windows_and_are_policed_instead() {
         header.set_options_raw(&options).unwrap();
         header
     };
-    for mut rig in Rig::both(64) {
+    for mut rig in Rig::all(64) {
         rig.configure(|settings| settings.hold_lease_ns = u64::MAX);
         for shape in Shape::all() {
             rig.open_with(shape, signed);
@@ -355,7 +360,7 @@ fn frames_that_make_no_sense_pass_untouched() {
         ("a cut-off TCP header", good[..45].to_vec()),
         ("an option of no length", shape.up(endless)),
     ];
-    for rig in Rig::both(64) {
+    for rig in Rig::all(64) {
         rig.open(shape);
         for (case, frame) in &table {
             assert_eq!(run(&rig.up, frame), (rig.pass, frame.clone()), "{case}");
@@ -373,7 +378,7 @@ fn frames_that_make_no_sense_pass_untouched() {
 
 #[test]
 fn nothing_is_touched_past_the_lease_within_the_home_or_beyond_the_table() {
-    for mut rig in Rig::both(2) {
+    for mut rig in Rig::all(2) {
         let [late, local, refused] = [0, 1, 2].map(|tags| Shape {
             tags,
             ..Shape::default()
@@ -402,7 +407,7 @@ fn nothing_is_touched_past_the_lease_within_the_home_or_beyond_the_table() {
 
 #[test]
 fn an_acknowledgement_that_comes_too_early_is_handed_over_whole() {
-    for mut rig in Rig::both(64) {
+    for mut rig in Rig::all(64) {
         rig.configure(|settings| settings.hold_lease_ns = u64::MAX);
         for shape in Shape::all() {
             rig.open(shape);
@@ -418,7 +423,7 @@ fn an_acknowledgement_that_comes_too_early_is_handed_over_whole() {
 
 #[test]
 fn a_game_gets_the_voice_mark_and_keeps_its_ecn_bits() {
-    let [mut rig, _] = Rig::both(64);
+    let [mut rig, ..] = Rig::all(64);
     rig.configure(|settings| settings.mark = 1);
     for shape in Shape::all().map(|shape| Shape {
         traffic_class: 0b10,
@@ -444,7 +449,7 @@ fn a_game_gets_the_voice_mark_and_keeps_its_ecn_bits() {
 #[test]
 fn quic_above_its_share_is_marked_if_it_is_capable_and_else_dropped() {
     let initial = [&[0xc3, 0, 0, 0, 1][..], &[9; 1250]].concat();
-    for mut rig in Rig::both(64) {
+    for mut rig in Rig::all(64) {
         // One packet fills the virtual queue past its target for 100 ms.
         rig.configure(|settings| settings.default_pace = [10_000; 2]);
         for (v6, traffic_class) in [(false, 0), (true, 0), (false, 0b10), (true, 0b10)] {

@@ -67,7 +67,7 @@ fn pump(slot: &MapHandle) -> Program {
 
 #[test]
 fn rings_are_replaced_before_they_wrap_and_lose_nothing() {
-    let [_, mut rig] = Rig::both(64);
+    let [_, mut rig, ..] = Rig::all(64);
     rig.configure(|settings| settings.hold_lease_ns = u64::MAX);
     let pumps = ["HELD", "REPORTS"].map(|name| pump(&rig.map(name)));
     let shape = Shape::all().next().unwrap();

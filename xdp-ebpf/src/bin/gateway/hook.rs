@@ -162,6 +162,12 @@ impl Hook for XdpFrame {
         held.length = self.length() as u16;
         held.from_tc = 0;
         held.interface = self.ingress_ifindex();
+        if fairlag_ebpf::PORTABLE {
+            for (byte, at) in held.bytes.iter_mut().zip(0..self.length()) {
+                *byte = self.byte(self.blur(at))?;
+            }
+            return Some(());
+        }
         let whole = self.length() & !7;
         for (chunk, at) in held
             .bytes

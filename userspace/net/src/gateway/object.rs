@@ -1,0 +1,20 @@
+//! The gateway's kernel object, which `build.rs` chooses for the processor.
+
+use std::borrow::Cow;
+use std::io::{self, Read};
+
+use flate2::bufread::GzDecoder;
+
+pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("GATEWAY_OBJECT"));
+
+const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+
+/// A portable object repeats its functions in each program, so it is kept compressed.
+pub(super) fn unpack(object: &[u8]) -> io::Result<Cow<'_, [u8]>> {
+    if !object.starts_with(&GZIP_MAGIC) {
+        return Ok(object.into());
+    }
+    let mut unpacked = Vec::new();
+    GzDecoder::new(object).read_to_end(&mut unpacked)?;
+    Ok(unpacked.into())
+}
