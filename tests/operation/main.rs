@@ -8,3 +8,4 @@ mod metrics;
 mod privileges;
 mod scene;
 mod top;
+mod uci;

@@ -13,7 +13,7 @@ use crate::text;
 use crate::values::{Parsed, Time};
 
 /// The keys that stand before the first section.
-const TOP_LEVEL: [&str; 5] = ["version", "control", "control-group", "metrics", "drain"];
+pub(crate) const TOP_LEVEL: [&str; 5] = ["version", "control", "control-group", "metrics", "drain"];
 
 /// The only version of the format so far. A file that names none has this one.
 const VERSION: u32 = 1;
@@ -78,12 +78,21 @@ impl Config {
             return Ok(Self::default());
         };
         let text = text::read(path)?;
+        #[cfg(has_gateway)]
+        if crate::uci::is_uci(&text) {
+            return crate::uci::load(path, &text);
+        }
+        Self::from_toml(path, &text)
+    }
+
+    /// Reads `text`, which is the TOML file at `path`.
+    pub(crate) fn from_toml(path: &Path, text: &str) -> anyhow::Result<Self> {
         ensure!(
-            tables_and_lists(&text) <= MAX_TABLES_AND_LISTS,
+            tables_and_lists(text) <= MAX_TABLES_AND_LISTS,
             "{} has more than {MAX_TABLES_AND_LISTS} tables and lists: is it the right file?",
             path.display()
         );
-        toml::from_str(&text).map_err(|error| {
+        toml::from_str(text).map_err(|error| {
             let before = error.span().and_then(|span| text.get(..span.start));
             let line = before.unwrap_or_default().matches('\n').count() + 1;
             let message = error.message().trim().replace('\n', "; ");
@@ -115,7 +124,7 @@ fn lookalike(line: &str) -> Option<char> {
 }
 
 /// Rewrites serde's "unknown field `a`, expected one of `b`, `c`" to name the nearest of them.
-fn with_nearest(message: &str) -> Option<String> {
+pub(crate) fn with_nearest(message: &str) -> Option<String> {
     let (complaint, choices) = message.rsplit_once("`, expected ")?;
     let (kind, word) = complaint.strip_prefix("unknown ")?.split_once(" `")?;
     let word = shorten(word, LONGEST_QUOTE);

@@ -31,6 +31,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Check this host, and guess its LAN", "doctor"),
     ("Check it for a gateway on these interfaces", "doctor --lan br-lan br-guest"),
     ("See which flows count as games", "analyze evening.pcapng"),
+    ("Print sqm's settings as ours; `| uci -m import fairlag` applies them", "import-sqm"),
     ("Compare a home with and without the gateway", "lab home"),
     ("Print the script for bash", "completions bash"),
     ("Install the pages", "man /usr/local/share/man/man1"),

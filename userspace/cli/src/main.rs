@@ -9,7 +9,7 @@
 //! | `gateway`, `proxy`, `relay` | One role each: its options, its run loop and its reports. |
 //! | `udp` | What the proxies and the relay share: addresses, keys, back ends and worker threads. |
 //! | `daemon` | What all roles share: logging, signals, the control socket, metrics and probes. |
-//! | `config`, `text`, `values` | Reading the config file, and the values that flags share with it. |
+//! | `config`, `uci`, `text`, `values` | Reading the config file, and the values that flags share with it. |
 //! | `control` | The protocol between a daemon and the commands that inspect it. |
 //! | `inspect`, `verdict`, `top`, `reload` | Those commands. |
 //! | `home` | The guess at the LAN, which the gateway shares with `doctor`. |
@@ -43,6 +43,8 @@ mod relay;
 mod reload;
 mod text;
 mod top;
+#[cfg(has_gateway)]
+mod uci;
 #[cfg(any(has_proxy, has_relay))]
 mod udp;
 mod usage;
@@ -106,6 +108,9 @@ enum Command {
     /// Classify the flows of a packet capture, as the gateway would
     #[cfg(has_gateway)]
     Analyze(gateway::AnalyzeArgs),
+    /// Print the settings of OpenWrt's sqm as the gateway's, and say what is left out
+    #[cfg(has_gateway)]
+    ImportSqm(uci::ImportSqmArgs),
     /// Show what fairlag does, on throw-away networks
     #[cfg(feature = "lab")]
     Lab(lab::LabArgs),
@@ -148,6 +153,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Doctor(args) => doctor::run(&args),
         #[cfg(has_gateway)]
         Command::Analyze(args) => gateway::analyze(&args),
+        #[cfg(has_gateway)]
+        Command::ImportSqm(args) => uci::import_sqm(&args),
         #[cfg(feature = "lab")]
         Command::Lab(args) => lab::run(&args),
         #[cfg(feature = "manuals")]
