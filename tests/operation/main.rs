@@ -2,6 +2,7 @@
 
 mod config;
 mod control;
+mod devices;
 mod doctor;
 mod manuals;
 mod metrics;
@@ -9,3 +10,4 @@ mod privileges;
 mod scene;
 mod top;
 mod uci;
+mod web;

@@ -7,13 +7,21 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use toml_parser::lexer::TokenKind;
 
-use crate::daemon::{Group, MetricsAddress};
+use crate::daemon::{Group, HttpAddress, WebHost};
 use crate::output::{LONGEST_QUOTE, shorten};
 use crate::text;
-use crate::values::{Parsed, Time};
+use crate::values::{Parsed, Time, one_or_many};
 
 /// The keys that stand before the first section.
-pub(crate) const TOP_LEVEL: [&str; 5] = ["version", "control", "control-group", "metrics", "drain"];
+pub(crate) const TOP_LEVEL: [&str; 7] = [
+    "version",
+    "control",
+    "control-group",
+    "metrics",
+    "web",
+    "web-host",
+    "drain",
+];
 
 /// The only version of the format so far. A file that names none has this one.
 const VERSION: u32 = 1;
@@ -38,7 +46,10 @@ pub(crate) struct Config {
     _version: (),
     pub(crate) control: Option<PathBuf>,
     pub(crate) control_group: Option<Parsed<Group>>,
-    pub(crate) metrics: Option<Parsed<MetricsAddress>>,
+    pub(crate) metrics: Option<Parsed<HttpAddress>>,
+    pub(crate) web: Option<Parsed<HttpAddress>>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) web_host: Vec<Parsed<WebHost>>,
     pub(crate) drain: Option<Parsed<Time>>,
     #[cfg(has_gateway)]
     pub(crate) gateway: crate::gateway::GatewaySection,

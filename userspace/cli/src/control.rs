@@ -37,15 +37,34 @@ pub(crate) enum Query {
     TopFlows,
     /// An array, or null from a role that has no players.
     Players,
+    /// An array, or null from a role other than the gateway.
+    Devices,
+    /// The same.
+    Games,
+    /// An array of one, or null from a daemon that keeps none.
+    History,
 }
 
 impl Query {
+    const ALL: [Self; 7] = [
+        Self::Status,
+        Self::Flows,
+        Self::TopFlows,
+        Self::Players,
+        Self::Devices,
+        Self::Games,
+        Self::History,
+    ];
+
     pub(crate) fn word(self) -> &'static str {
         match self {
             Self::Status => "status",
             Self::Flows => "flows",
             Self::TopFlows => "top-flows",
             Self::Players => "players",
+            Self::Devices => "devices",
+            Self::Games => "games",
+            Self::History => "history",
         }
     }
 }
@@ -68,7 +87,7 @@ pub(crate) fn reply(
 ) -> io::Result<()> {
     let mut word = String::new();
     BufReader::new(Read::by_ref(&mut client).take(MAX_QUERY_BYTES)).read_line(&mut word)?;
-    let document = [Query::Status, Query::Flows, Query::TopFlows, Query::Players]
+    let document = Query::ALL
         .into_iter()
         .find(|query| query.word() == word.trim())
         .context("unknown request")

@@ -3,7 +3,11 @@
 /// The feature that this build lacks for a subcommand, or for a daemon's role of the same name.
 fn missing_feature(command: &str) -> Option<&'static str> {
     match command {
-        "gateway" | "flows" | "analyze" | "import-sqm" if !cfg!(has_gateway) => Some("gateway"),
+        "gateway" | "flows" | "devices" | "games" | "analyze" | "import-sqm"
+            if !cfg!(has_gateway) =>
+        {
+            Some("gateway")
+        }
         "server-proxy" | "player-proxy" if !cfg!(has_proxy) => Some("proxy"),
         "relay" | "public-key" | "verify" if !cfg!(has_relay) => Some("relay"),
         _ => None,

@@ -7,6 +7,7 @@ use clap::Command;
 const EXAMPLES: &[(&str, &str)] = &[
     ("Find the LAN and the link's rates", "gateway"),
     ("Be told them", "gateway --lan br-lan --down 100mbit --up 20mbit"),
+    ("Serve a page for the home's browsers", "gateway --web 192.168.1.1:8080 --web-host router.lan"),
     ("Check a file, and start nothing", "gateway --config /etc/fairlag/gateway.toml --check"),
     ("Stand in front of a game on this host",
         "server-proxy --listen 0.0.0.0:7000 --game 127.0.0.1:27960 --key-file my.key"),
@@ -26,6 +27,9 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("Show every daemon on this host", "status"),
     ("The same for a script", "status --json"),
     ("List the flows, fastest first", "flows"),
+    ("See who is using the link", "devices"),
+    ("Find out why a game lagged", "games"),
+    ("See when the link was busy, or slow", "history"),
     ("Watch every daemon on this host; Tab shows the next, and q quits", "top"),
     ("Apply a changed file, with no break in the traffic", "reload"),
     ("Check this host, and guess its LAN", "doctor"),

@@ -8,10 +8,11 @@
 //! |---|---|
 //! | `gateway`, `proxy`, `relay` | One role each: its options, its run loop and its reports. |
 //! | `udp` | What the proxies and the relay share: addresses, keys, back ends and worker threads. |
-//! | `daemon` | What all roles share: logging, signals, the control socket, metrics and probes. |
+//! | `daemon` | What all roles share: logging, signals, the control socket, metrics and the page. |
 //! | `config`, `uci`, `text`, `values` | Reading the config file, and the values that flags share with it. |
 //! | `control` | The protocol between a daemon and the commands that inspect it. |
-//! | `inspect`, `verdict`, `top`, `reload` | Those commands. |
+//! | `inspect`, `verdict`, `top`, `history`, `reload` | Those commands. |
+//! | `trends` | The load and the delay that `top` and the history show of each role. |
 //! | `home` | The guess at the LAN, which the gateway shares with `doctor`. |
 //! | `doctor`, `lab`, `manuals` | Commands that need no running daemon. |
 //! | `features`, `help`, `output`, `usage` | The text that the user sees. |
@@ -29,6 +30,7 @@ mod features;
 #[cfg(has_gateway)]
 mod gateway;
 mod help;
+mod history;
 mod home;
 mod inspect;
 #[cfg(feature = "lab")]
@@ -43,6 +45,7 @@ mod relay;
 mod reload;
 mod text;
 mod top;
+mod trends;
 #[cfg(has_gateway)]
 mod uci;
 #[cfg(any(has_proxy, has_relay))]
@@ -99,6 +102,14 @@ enum Command {
     /// List the flows that the gateway sees
     #[cfg(has_gateway)]
     Flows(InspectArgs),
+    /// List the devices in the home, with their rates, shares and games
+    #[cfg(has_gateway)]
+    Devices(InspectArgs),
+    /// List the recent games, with each spike in their delay and its cause
+    #[cfg(has_gateway)]
+    Games(InspectArgs),
+    /// Show the load and the delay of the last day
+    History(InspectArgs),
     /// Watch delay, load, and flows, players or links, live
     Top(Daemons),
     /// Make the running daemons read their config and key files again
@@ -148,6 +159,11 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Status(args) => inspect::status(&args),
         #[cfg(has_gateway)]
         Command::Flows(args) => gateway::flows(&args),
+        #[cfg(has_gateway)]
+        Command::Devices(args) => gateway::devices(&args),
+        #[cfg(has_gateway)]
+        Command::Games(args) => gateway::games(&args),
+        Command::History(args) => history::run(&args),
         Command::Top(daemons) => top::run(daemons),
         Command::Reload(daemons) => reload::run(&daemons),
         Command::Doctor(args) => doctor::run(&args),

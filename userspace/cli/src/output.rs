@@ -122,10 +122,11 @@ pub(crate) struct Table(String);
 
 impl Table {
     pub(crate) fn row(&mut self, cells: &[&dyn fmt::Display]) {
-        let cells: Vec<String> = cells
-            .iter()
-            .map(|cell| printable(&cell.to_string()))
-            .collect();
+        self.row_of(cells.iter().map(ToString::to_string));
+    }
+
+    pub(crate) fn row_of(&mut self, cells: impl Iterator<Item = String>) {
+        let cells = Vec::from_iter(cells.map(|cell| printable(&cell)));
         self.0 += &cells.join("\t");
         self.0.push('\n');
     }

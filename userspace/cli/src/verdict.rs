@@ -29,7 +29,7 @@ pub(crate) fn of(status: &Value) -> String {
 }
 
 /// Each problem with its fix, the gravest first.
-fn problems(status: &Value) -> Vec<String> {
+pub(crate) fn problems(status: &Value) -> Vec<String> {
     let mut problems = Vec::new();
     for interface in items(&status["interfaces"]) {
         let name = text(&interface["name"]);

@@ -1,15 +1,11 @@
-//! The routes behind `--metrics`. Each connection carries one request.
+//! As much HTTP as `--metrics` and `--web` need. Each connection carries one request.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
 
 use anyhow::Context;
-use serde_json::Value;
 use socket2::{Domain, Socket, Type};
-
-use super::{clients, metrics};
 
 /// Room for a browser's headers.
 const MAX_REQUEST: usize = 8192;
@@ -21,16 +17,47 @@ const MAX_HEADERS: usize = 64;
 /// body.
 const MAX_DISCARDED_BYTES: u64 = 1 << 16;
 
-/// However many clients come, the role is asked for its status no more often than this.
-const CACHE_LIFETIME: Duration = Duration::from_millis(100);
+pub(super) const TEXT: &str = "text/plain; charset=utf-8";
 
-/// Prometheus's text format, which is plain text to anyone else.
-const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+pub(super) struct Request {
+    method: String,
+    /// The target, without its query.
+    pub(super) path: String,
+    /// The `Host` header, if there is exactly one.
+    pub(super) host: Option<String>,
+}
 
-/// A status line's code and words, and a body.
-type Response = (&'static str, Arc<str>);
+#[derive(Clone)]
+pub(super) struct Response {
+    /// The status line's code and words.
+    code: &'static str,
+    content_type: &'static str,
+    body: Arc<str>,
+}
 
-pub(super) fn bind(address: SocketAddr) -> anyhow::Result<Socket> {
+impl Response {
+    pub(super) fn ok(content_type: &'static str, body: &str) -> Self {
+        Self {
+            code: "200 OK",
+            content_type,
+            body: body.into(),
+        }
+    }
+
+    pub(super) fn text(code: &'static str, line: &str) -> Self {
+        Self {
+            code,
+            ..Self::ok(TEXT, &format!("{line}\n"))
+        }
+    }
+
+    pub(super) fn unavailable(why: &str) -> Self {
+        Self::text("503 Service Unavailable", why)
+    }
+}
+
+/// Binds the address that was given to `flag`.
+pub(super) fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<Socket> {
     let attempt = || {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_reuse_address(true)?;
@@ -41,94 +68,44 @@ pub(super) fn bind(address: SocketAddr) -> anyhow::Result<Socket> {
         // With `SO_REUSEADDR`, another process can bind the same port until we listen on it.
         socket.listen(1).map(|()| socket)
     };
-    attempt().with_context(|| format!("cannot serve HTTP on {address} (give --metrics another)"))
+    attempt().with_context(|| format!("cannot serve HTTP on {address} (give {flag} another)"))
 }
 
-pub(super) fn serve(
-    listener: Socket,
-    status: impl Fn() -> anyhow::Result<Value> + Send + Sync + 'static,
+/// Reads a GET or a HEAD, and sends what `route` gives for it, with the lines of `headers`.
+pub(super) fn answer(
+    mut client: &Socket,
+    headers: &str,
+    route: impl FnOnce(&Request) -> Response,
 ) -> io::Result<()> {
-    let latest = Mutex::new(None::<(Instant, Pages)>);
-    clients::serve("http", listener, move |client| {
-        handle_client(client, || {
-            let mut latest = latest.lock().unwrap_or_else(PoisonError::into_inner);
-            latest.take_if(|(made, _)| made.elapsed() > CACHE_LIFETIME);
-            let make = || {
-                let pages = Pages::new(status());
-                (Instant::now(), pages)
-            };
-            latest.get_or_insert_with(make).1.clone()
-        })
-    })
-}
-
-#[derive(Clone)]
-struct Pages {
-    metrics: Response,
-    health: Response,
-    readiness: Response,
-}
-
-impl Pages {
-    fn new(status: anyhow::Result<Value>) -> Self {
-        let ok = |body: &str| ("200 OK", body.into());
-        let unavailable = |why: &str| ("503 Service Unavailable", format!("{why}\n").into());
-        match status.and_then(|status| Ok((metrics::encode(&status)?, status))) {
-            Ok((metrics, status)) => Self {
-                metrics: ok(&metrics),
-                health: ok("ok\n"),
-                readiness: status["not_ready"]
-                    .as_str()
-                    .map_or(ok("ready\n"), unavailable),
-            },
-            Err(error) => {
-                let failure: Response = unavailable(&error.to_string());
-                Self {
-                    metrics: failure.clone(),
-                    health: failure.clone(),
-                    readiness: failure,
-                }
-            }
-        }
-    }
-}
-
-fn handle_client(mut client: &Socket, pages: impl Fn() -> Pages) -> io::Result<()> {
     let request = read_request(client)?;
-    let (code, body) = match &request {
-        None => (
+    let response = match &request {
+        None => Response::text(
             "400 Bad Request",
-            "this is not an HTTP request of up to 8 kB\n".into(),
+            "this is not an HTTP request of up to 8 kB",
         ),
-        Some((method, _)) if method != "GET" && method != "HEAD" => {
-            ("405 Method Not Allowed", "use GET\n".into())
+        Some(request) if request.method != "GET" && request.method != "HEAD" => {
+            Response::text("405 Method Not Allowed", "use GET")
         }
-        Some((_, target)) => match target.split('?').next() {
-            Some("/metrics") => pages().metrics,
-            Some("/healthz") => pages().health,
-            Some("/readyz") => pages().readiness,
-            _ => (
-                "404 Not Found",
-                "try /metrics, /healthz or /readyz\n".into(),
-            ),
-        },
+        Some(request) => route(request),
     };
     let head = format!(
-        "HTTP/1.1 {code}\r\nContent-Type: {CONTENT_TYPE}\r\nContent-Length: {}\r\n\
+        "HTTP/1.1 {}\r\nContent-Type: {}\r\nContent-Length: {}\r\n{headers}\
          X-Content-Type-Options: nosniff\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
-        body.len()
+        response.code,
+        response.content_type,
+        response.body.len()
     );
     client.write_all(head.as_bytes())?;
-    if request.is_none_or(|(method, _)| method != "HEAD") {
-        client.write_all(body.as_bytes())?;
+    if request.is_none_or(|request| request.method != "HEAD") {
+        client.write_all(response.body.as_bytes())?;
     }
     // Closing with bytes unread would reset the connection, and the client could lose the answer.
     client.shutdown(Shutdown::Write)?;
     io::copy(&mut client.take(MAX_DISCARDED_BYTES), &mut io::sink()).map(drop)
 }
 
-/// The method and the target, if the request is well-formed.
-fn read_request(mut client: impl Read) -> io::Result<Option<(String, String)>> {
+/// The request, if it is well-formed.
+fn read_request(mut client: impl Read) -> io::Result<Option<Request>> {
     let mut bytes = [0; MAX_REQUEST];
     let mut length = 0;
     loop {
@@ -137,12 +114,22 @@ fn read_request(mut client: impl Read) -> io::Result<Option<(String, String)>> {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut request = httparse::Request::new(&mut headers);
         match request.parse(&bytes[..length]) {
-            Ok(httparse::Status::Complete(_)) => {
-                let line = request.method.zip(request.path);
-                return Ok(line.map(|(method, target)| (method.into(), target.into())));
-            }
+            Ok(httparse::Status::Complete(_)) => return Ok(Request::new(&request)),
             Ok(httparse::Status::Partial) if added > 0 && length < MAX_REQUEST => {}
             _ => return Ok(None),
         }
+    }
+}
+
+impl Request {
+    fn new(parsed: &httparse::Request) -> Option<Self> {
+        let headers = parsed.headers.iter();
+        let mut hosts = headers.filter(|it| it.name.eq_ignore_ascii_case("host"));
+        let host = hosts.next().filter(|_| hosts.next().is_none());
+        Some(Self {
+            method: parsed.method?.into(),
+            path: parsed.path?.split('?').next()?.into(),
+            host: host.map(|it| String::from_utf8_lossy(it.value).into()),
+        })
     }
 }

@@ -1,6 +1,6 @@
 //! What every daemon has, whatever its role: shared flags, logging, signals, the control socket,
-//! metrics and probes. The last three only read the role's answers to queries, so they add no work
-//! to its packet path.
+//! metrics, probes, the history and the web page. The last five only read the role's answers to
+//! queries, so they add no work to its packet path.
 
 mod clients;
 #[cfg(any(has_proxy, has_relay))]
@@ -8,9 +8,12 @@ mod drain;
 mod health;
 mod http;
 mod metrics;
+mod probes;
+mod recorder;
 mod service;
 mod settings;
 mod socket;
+mod web;
 
 use std::io;
 use std::path::PathBuf;
@@ -24,7 +27,8 @@ use tracing_subscriber::prelude::*;
 
 #[cfg(has_gateway)]
 pub(crate) use self::service::Service;
-pub(crate) use self::settings::{Group, MetricsAddress, Settings};
+pub(crate) use self::settings::{Group, HttpAddress, Settings};
+pub(crate) use self::web::WebHost;
 use crate::config::Config;
 use crate::values::{Parsed, Time};
 use crate::{control, output};
@@ -47,7 +51,13 @@ pub(crate) struct DaemonArgs {
     control_group: Option<Group>,
     /// Serve /metrics, /healthz and /readyz over HTTP, such as on 127.0.0.1:9464
     #[arg(long, value_name = "ADDR")]
-    metrics: Option<MetricsAddress>,
+    metrics: Option<HttpAddress>,
+    /// Serve a live, read-only page, such as on 192.168.1.1:8080; it has no login
+    #[arg(long, value_name = "ADDR")]
+    web: Option<HttpAddress>,
+    /// Names by which browsers may ask for that page, besides its address, such as router.lan
+    #[arg(long, value_name = "NAME", num_args = 1.., value_delimiter = ',')]
+    web_host: Vec<WebHost>,
     /// After SIGTERM, serve on until the players have left, for this long at most [default: 0s]
     #[arg(long, value_name = "TIME")]
     drain: Option<Time>,
@@ -89,12 +99,19 @@ impl DaemonArgs {
     }
 
     /// The settings for a daemon of this role. Flags win over the config file.
-    pub(crate) fn settings(&self, config: &Config, role: &str) -> Settings {
+    pub(crate) fn settings(&self, config: &Config, role: &'static str) -> Settings {
+        let web_hosts = match self.web_host.is_empty() {
+            true => config.web_host.iter().map(|it| it.0.clone()).collect(),
+            false => self.web_host.clone(),
+        };
         let control = self.control.clone().or_else(|| config.control.clone());
         Settings {
+            role,
             control: control.unwrap_or_else(|| control::default_path(role)),
             group: Parsed::flag_or_file(self.control_group, &config.control_group),
             metrics: Parsed::flag_or_file(self.metrics, &config.metrics),
+            web: Parsed::flag_or_file(self.web, &config.web),
+            web_hosts,
             drain: Parsed::flag_or_file(self.drain, &config.drain)
                 .map_or(Duration::ZERO, |time| time.0),
         }

@@ -11,16 +11,20 @@ use serde_json::{Value, json};
 use socket2::Socket;
 use tracing::{error, warn};
 
+use super::recorder::Recorder;
 use super::socket::SocketFile;
-use super::{Settings, clients, health, http};
+use super::{Settings, WebHost, clients, health, http, probes, web};
 use crate::control::{self, Query};
 use crate::output::printable;
+use crate::{trends, verdict};
 
-/// The control socket and the metrics port, which are bound but do not answer yet.
+/// The control socket and the HTTP ports, which are bound but do not answer yet.
 pub(crate) struct Listeners {
     file: SocketFile,
     control: Socket,
     metrics: Option<Socket>,
+    web: Option<(Socket, Vec<WebHost>)>,
+    recorder: Option<Recorder>,
     drain: Duration,
 }
 
@@ -29,10 +33,18 @@ impl Settings {
     /// answer leaves the host unchanged.
     pub(crate) fn open(&self) -> anyhow::Result<Listeners> {
         let (file, control) = SocketFile::draft(&self.control, self.group)?;
+        let bind = |address: Option<super::HttpAddress>, flag| {
+            address.map(|it| http::bind(it.0, flag)).transpose()
+        };
+        // A proxy's or a relay's status is a call to each worker, which nobody should pay for unasked.
+        let keeps_history = self.web.is_some() || self.role == "gateway";
+        let trends = trends::of(self.role).filter(|_| keeps_history);
         Ok(Listeners {
             file,
             control,
-            metrics: self.metrics.map(|it| http::bind(it.0)).transpose()?,
+            metrics: bind(self.metrics, "--metrics")?,
+            web: bind(self.web, "--web")?.map(|it| (it, self.web_hosts.clone())),
+            recorder: trends.map(|trends| Recorder::new(self.role, trends)),
             drain: self.drain,
         })
     }
@@ -50,10 +62,17 @@ impl Listeners {
             started: clock::now(),
             draining: AtomicBool::new(false),
             reloads: Mutex::default(),
+            recorder: self.recorder.clone(),
         });
+        if let Some(recorder) = self.recorder {
+            recorder.start(Arc::downgrade(&role))?;
+        }
+        if let Some((listener, hosts)) = self.web {
+            web::serve(listener, hosts, Arc::clone(&role))?;
+        }
         if let Some(listener) = self.metrics {
             let role = Arc::clone(&role);
-            http::serve(listener, move || role.status())?;
+            probes::serve(listener, move || role.status())?;
         }
         let asked = Arc::clone(&role);
         clients::serve("control", self.control, move |client| {
@@ -85,12 +104,17 @@ pub(super) struct Role {
     started: Instant,
     pub(super) draining: AtomicBool,
     reloads: Mutex<Reloads>,
+    pub(super) recorder: Option<Recorder>,
 }
 
 impl Role {
-    fn answer(&self, query: Query) -> anyhow::Result<String> {
+    pub(super) fn answer(&self, query: Query) -> anyhow::Result<String> {
         match query {
             Query::Status => Ok(self.status()?.to_string()),
+            Query::History => {
+                let rows = self.recorder.as_ref().map(|it| [it.history().document()]);
+                Ok(serde_json::to_string(&rows)?)
+            }
             _ => (self.answer)(query),
         }
     }
@@ -109,6 +133,8 @@ impl Role {
         let reloads = self.reloads.lock().unwrap_or_else(PoisonError::into_inner);
         status["reloads"] = json!({ "applied": reloads.applied, "refused": reloads.refused });
         status["reload_error"] = reloads.error.clone().into();
+        status["advice"] = verdict::problems(&status).into();
+        status["verdict"] = verdict::of(&status).into();
         Ok(status)
     }
 }

@@ -7,12 +7,17 @@ use std::time::Duration;
 
 use tracing::warn;
 
+use super::WebHost;
+
 /// Where a daemon answers, and how it ends.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Settings {
+    pub(super) role: &'static str,
     pub(super) control: PathBuf,
     pub(super) group: Option<Group>,
-    pub(super) metrics: Option<MetricsAddress>,
+    pub(super) metrics: Option<HttpAddress>,
+    pub(super) web: Option<HttpAddress>,
+    pub(super) web_hosts: Vec<WebHost>,
     pub(super) drain: Duration,
 }
 
@@ -26,7 +31,10 @@ impl Settings {
     /// Says in the log if a reload has read other settings than these.
     pub(crate) fn warn_of_change(&self, new: &Self) {
         if self != new {
-            warn!("`control`, `control-group`, `metrics` and `drain` change only with a restart");
+            warn!(
+                "`control`, `control-group`, `metrics`, `web`, `web-host` and `drain` change only \
+                 with a restart"
+            );
         }
     }
 }
@@ -50,9 +58,9 @@ impl FromStr for Group {
 
 /// Where HTTP is served.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct MetricsAddress(pub(super) SocketAddr);
+pub(crate) struct HttpAddress(pub(super) SocketAddr);
 
-impl FromStr for MetricsAddress {
+impl FromStr for HttpAddress {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {

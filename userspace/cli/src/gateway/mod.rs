@@ -2,11 +2,17 @@
 
 mod analyze;
 mod capture;
+mod device_section;
+mod devices;
+mod directory;
 mod faults;
 mod flow_columns;
 mod flows;
+mod games;
 mod holds;
 mod housekeeping;
+mod journal;
+mod leases;
 mod link_header;
 mod port_log;
 mod rate_warnings;
@@ -23,7 +29,9 @@ mod tuning;
 mod wifi;
 
 pub(crate) use analyze::{AnalyzeArgs, analyze};
+pub(crate) use devices::devices;
 pub(crate) use flows::flows;
+pub(crate) use games::games;
 pub(crate) use run::run;
 pub(crate) use section::GatewaySection;
 pub(crate) use settings::GatewayArgs;

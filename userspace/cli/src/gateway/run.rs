@@ -10,10 +10,11 @@ use fairlag_core::Instant;
 use fairlag_net::signals::{Signal, Signals};
 use fairlag_net::{clock, wait};
 
+use super::directory::Directory;
 use super::faults::Task;
 use super::settings::GatewayArgs;
 use super::state::{Gateway, Wakeups};
-use super::{flows, sides, status};
+use super::{devices, flows, games, sides, status};
 use crate::control::{self, Query};
 use crate::daemon::{self, Service};
 
@@ -129,6 +130,20 @@ fn answer(shared: &Shared, query: Query) -> anyhow::Result<String> {
             }
             Ok(serde_json::to_string(&rows)?)
         }
-        Query::Players => Ok(control::NO_ROWS.into()),
+        Query::Devices => {
+            let table = gateway.datapath.flows();
+            let rates = gateway.controller.rates(clock::now());
+            let options = gateway.options.clone();
+            drop(guard);
+            let rows = devices::collect(&table, &rates, &Directory::read(options))?;
+            Ok(serde_json::to_string(&rows)?)
+        }
+        Query::Games => {
+            let (journal, options) = (gateway.journal.clone(), gateway.options.clone());
+            drop(guard);
+            let rows = games::collect(&journal.sessions(), &Directory::read(options));
+            Ok(serde_json::to_string(&rows)?)
+        }
+        Query::Players | Query::History => Ok(control::NO_ROWS.into()),
     }
 }

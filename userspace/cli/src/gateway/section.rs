@@ -1,12 +1,14 @@
 //! The gateway's section of the config file, and the values that it shares with the flags.
 
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::str::FromStr;
 
-use fairlag_gateway::{Capacity, Prefix, Rule};
+use fairlag_gateway::{Capacity, DeviceRules, Prefix, Rule};
 use fairlag_net::gateway::Hook;
 use serde::Deserialize;
 
+use super::device_section::{CheckedDevice, CheckedGroup};
 use super::rules::CheckedRule;
 use crate::values::{Parsed, one_or_many};
 
@@ -41,10 +43,23 @@ pub(crate) struct GatewaySection {
     #[serde(deserialize_with = "one_or_many")]
     pub(super) local: Vec<Parsed<Prefix>>,
     #[serde(deserialize_with = "one_or_many")]
+    pub(super) leases: Vec<PathBuf>,
+    #[serde(deserialize_with = "one_or_many")]
     rule: Vec<CheckedRule>,
+    #[serde(deserialize_with = "one_or_many")]
+    device: Vec<CheckedDevice>,
+    #[serde(deserialize_with = "one_or_many")]
+    group: Vec<CheckedGroup>,
 }
 
 impl GatewaySection {
+    pub(super) fn device_rules(&self) -> DeviceRules {
+        let mut rules = DeviceRules::default();
+        rules.devices = self.device.iter().map(|it| it.0.clone()).collect();
+        rules.groups = self.group.iter().map(|it| it.0.clone()).collect();
+        rules
+    }
+
     pub(super) fn rules(&self) -> Vec<Rule> {
         self.rule.iter().map(|rule| rule.0.clone()).collect()
     }

@@ -1,11 +1,14 @@
 //! The gateway's flags, and how they are merged with its section of the config file.
 
+use std::path::PathBuf;
+
 use fairlag_common::gateway::{Encoding, LinkLayer};
 use fairlag_gateway::{Capacity, Policy, Prefix};
 use fairlag_net::gateway::Hook;
 use ipnet::IpNet;
 
 use super::ROLE;
+use super::directory::DeviceOptions;
 use super::section::{GatewaySection, InterfaceName, MaxFlows, Mpu, Overhead};
 use super::table_size::default_max_flows;
 use crate::daemon::{self, DaemonArgs};
@@ -59,6 +62,10 @@ pub(crate) struct GatewayArgs {
     /// While running, lower the LAN radios' retry limits to 3 and their queues to 50 packets
     #[arg(long)]
     tune_wifi: bool,
+    /// The DHCP server's lease files, which give the devices' names [default: those of dnsmasq,
+    /// odhcpd, ISC dhcpd and Kea]
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    leases: Vec<PathBuf>,
     #[command(flatten)]
     pub(super) daemon: DaemonArgs,
 }
@@ -74,6 +81,7 @@ pub(super) struct Options {
     pub(super) tune_wifi: bool,
     pub(super) daemon: daemon::Settings,
     pub(super) policy: Policy,
+    pub(super) devices: DeviceOptions,
     pub(super) link: LinkLayer,
 }
 
@@ -116,6 +124,15 @@ impl GatewayArgs {
                 .map_or_else(default_max_flows, |max| max.0),
             local: file.local.iter().map(|Parsed(Prefix(net))| *net).collect(),
             tune_wifi: self.tune_wifi || file.tune_wifi,
+            devices: DeviceOptions {
+                rules: file.device_rules(),
+                leases: if self.leases.is_empty() {
+                    &file.leases
+                } else {
+                    &self.leases
+                }
+                .clone(),
+            },
             daemon: self.daemon.settings(&config, ROLE),
             link: self.link_layer(file)?,
             policy: Policy {

@@ -16,6 +16,7 @@ use tracing::{info, warn};
 use super::faults::{Faults, Task};
 use super::holds::Holds;
 use super::housekeeping::Housekeeping;
+use super::journal::Journal;
 use super::port_log;
 use super::rate_warnings::RateWarnings;
 use super::settings::{GatewayArgs, Options};
@@ -48,6 +49,7 @@ pub(super) struct Gateway {
     pub(super) holds: Holds,
     pub(super) wifi: WifiMonitor,
     pub(super) housekeeping: Housekeeping,
+    pub(super) journal: Journal,
     pub(super) faults: Faults,
     /// Grants that the kernel has yet to take.
     unsent: Vec<Grant>,
@@ -85,6 +87,7 @@ impl Gateway {
             holds: Holds::default(),
             wifi: WifiMonitor::start(&options)?,
             housekeeping: Housekeeping::default(),
+            journal: Journal::start(datapath.flows())?,
             faults: Faults::default(),
             unsent: Vec::new(),
             rate_warnings: RateWarnings::default(),
@@ -96,6 +99,7 @@ impl Gateway {
             options,
         };
         gateway.datapath.set_link_layer(gateway.options.link);
+        gateway.adopt_device_options();
         (gateway.ports).record_offloads_in(gateway.options.daemon.runtime_directory())?;
         // Tick before attaching. Otherwise the first packets would find no lease, and would pass
         // with unlimited windows.
@@ -112,6 +116,12 @@ impl Gateway {
         let faults = gateway.faults.clone();
         (gateway.housekeeping).start(table, gateway.options.max_flows, faults)?;
         Ok(gateway)
+    }
+
+    fn adopt_device_options(&mut self) {
+        let devices = &self.options.devices;
+        devices.warn_of_unreadable_leases();
+        self.controller.set_device_rules(devices.rules.clone());
     }
 
     /// Does what is due.
@@ -161,6 +171,7 @@ impl Gateway {
         let mut urgent = false;
         for report in std::iter::from_fn(|| self.datapath.next_report()).take(REPORT_BATCH) {
             urgent |= self.controller.on_report(&report);
+            self.journal.note_report(&report);
         }
         if urgent && std::mem::take(&mut self.idle) {
             self.next_tick = self.next_tick.min(now + WAKE_DELAY);
@@ -192,6 +203,7 @@ impl Gateway {
             _ => Reports::Announced,
         };
         self.rate_warnings.log_new(&self.controller);
+        (self.journal).note_link(now, |direction| self.controller.link(direction));
         self.datapath.flush_log();
         self.queue_grants(plan.grants);
         self.datapath.apply(&self.unsent, plan.settings)?;
@@ -282,6 +294,7 @@ impl Gateway {
         self.wifi.reconfigure(&options);
         self.datapath.set_link_layer(options.link);
         self.options = options;
+        self.adopt_device_options();
         let before = self.ports.states().to_vec();
         let outcome = self.sync_ports();
         self.finish_sync(outcome, &before);

@@ -135,6 +135,7 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
             kernel[Counter::HoldRefused as usize] + gateway.holds.queue.released_early(),
         ),
         ("releases_failed", gateway.holds.lost),
+        ("game_reports_missed", gateway.journal.missed_reports()),
         ("faults", gateway.faults.total()),
         (
             "reports_lost",

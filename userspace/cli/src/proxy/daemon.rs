@@ -115,6 +115,6 @@ fn answer<R: Role>(
             let rows: Vec<_> = rows.collect::<anyhow::Result<_>>()?;
             serde_json::to_string(&rows.iter().flatten().collect::<Vec<_>>())?
         }
-        Query::Flows | Query::TopFlows => control::NO_ROWS.into(),
+        _ => control::NO_ROWS.into(),
     })
 }

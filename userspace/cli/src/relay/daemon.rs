@@ -164,6 +164,6 @@ fn answer(
             let clients = worker.call(|worker| worker.clients())?.into_iter();
             serde_json::to_string(&Vec::from_iter(clients.map(ClientRow::new)))?
         }
-        Query::Flows | Query::TopFlows => control::NO_ROWS.into(),
+        _ => control::NO_ROWS.into(),
     })
 }

@@ -7,9 +7,10 @@ use std::{mem, ptr};
 use ratatui::termion::event::Key;
 use serde_json::Value;
 
-use super::format::Unit;
+use super::roles::Listing;
 use super::sample::Sample;
 use crate::inspect::Replies;
+use crate::trends::Unit;
 
 /// Bars kept for each trend: half the width of a very wide terminal.
 const HISTORY: usize = 256;
@@ -28,6 +29,8 @@ pub(super) struct Page {
     pub(super) latest: Sample,
     /// Each trend's values, newest first.
     pub(super) history: [VecDeque<Option<f64>>; 4],
+    /// Which of its view's listings is shown.
+    listing: usize,
     pub(super) order: usize,
     pub(super) descending: bool,
     pub(super) scroll: usize,
@@ -62,11 +65,12 @@ impl Dashboard {
         let pages = self.pages.len();
         let page = &mut self.pages[self.shown];
         let rows = page.visible_rows;
-        let columns = page.visible_columns.max(1);
+        let columns = page.visible_columns.clamp(1, page.listing().columns.len());
         match key {
             Key::Char('\t') => self.shown = (self.shown + 1) % pages,
             Key::Right | Key::Char('s' | '>') => page.sort_by((page.order + 1) % columns),
             Key::Left | Key::Char('<') => page.sort_by((page.order + columns - 1) % columns),
+            Key::Char('d') => page.show_next_listing(),
             Key::Char('r') => {
                 page.descending ^= true;
                 page.sort();
@@ -76,7 +80,7 @@ impl Dashboard {
             Key::PageDown | Key::Char(' ') => page.scroll += rows,
             Key::PageUp => page.scroll = page.scroll.saturating_sub(rows),
             Key::Home => page.scroll = 0,
-            Key::End => page.scroll = page.latest.snapshot.rows.len(),
+            Key::End => page.scroll = page.rows().len(),
             _ => {}
         }
     }
@@ -86,7 +90,8 @@ impl Page {
     fn new(latest: Sample) -> Self {
         let mut page = Self {
             history: Default::default(),
-            order: latest.view.order,
+            listing: 0,
+            order: latest.view.listings[0].order,
             descending: true,
             scroll: 0,
             visible_rows: 0,
@@ -97,6 +102,27 @@ impl Page {
         page
     }
 
+    pub(super) fn listing(&self) -> &'static Listing {
+        &self.latest.view.listings[self.listing]
+    }
+
+    pub(super) fn rows(&mut self) -> &mut Vec<Value> {
+        self.latest.rows(self.listing)
+    }
+
+    /// The listing that a key leads to, if there are several.
+    pub(super) fn next_listing(&self) -> Option<&'static Listing> {
+        let listings = self.latest.view.listings;
+        (listings.len() > 1).then(|| &listings[(self.listing + 1) % listings.len()])
+    }
+
+    fn show_next_listing(&mut self) {
+        if let Some(next) = self.next_listing() {
+            self.listing = (self.listing + 1) % self.latest.view.listings.len();
+            self.sort_by(next.order);
+        }
+    }
+
     fn followed_by(mut self, sample: Sample) -> Self {
         let before = mem::replace(&mut self.latest, sample);
         self.record(Some(&before));
@@ -105,11 +131,11 @@ impl Page {
 
     fn record(&mut self, before: Option<&Sample>) {
         for (trend, history) in self.latest.view.trends.iter().zip(&mut self.history) {
-            let value = (trend.read)(
+            let value = trend.read(
                 &self.latest.snapshot,
                 &before.unwrap_or(&self.latest).snapshot,
             );
-            history.push_front(value.filter(|value| value.is_finite()));
+            history.push_front(value);
             history.truncate(HISTORY);
         }
         self.sort();
@@ -119,16 +145,16 @@ impl Page {
     fn sort_by(&mut self, column: usize) {
         self.order = column;
         self.scroll = 0;
-        self.descending = self.latest.view.columns[column].unit != Unit::Text;
+        self.descending = self.listing().columns[column].unit != Unit::Text;
         self.sort();
     }
 
     /// Rows that tie are ordered by the first two columns, so that they keep their places.
     fn sort(&mut self) {
-        let columns = self.latest.view.columns;
+        let columns = self.listing().columns;
         let order = self.order;
         let descending = self.descending;
-        self.latest.snapshot.rows.sort_by(|a, b| {
+        self.rows().sort_by(|a, b| {
             let by = |column: usize| {
                 let pointer = columns[column].pointer;
                 compare(a.pointer(pointer), b.pointer(pointer))
@@ -144,7 +170,10 @@ impl Page {
 }
 
 fn compare(a: Option<&Value>, b: Option<&Value>) -> Ordering {
-    let number = |value: Option<&Value>| value.and_then(Value::as_f64).unwrap_or(f64::MIN);
+    let number = |value: Option<&Value>| match value {
+        Some(Value::Array(items)) => items.len() as f64,
+        _ => value.and_then(Value::as_f64).unwrap_or(f64::MIN),
+    };
     (number(a).total_cmp(&number(b)))
         .then_with(|| a.and_then(Value::as_str).cmp(&b.and_then(Value::as_str)))
         .then_with(|| a.and_then(Value::as_bool).cmp(&b.and_then(Value::as_bool)))

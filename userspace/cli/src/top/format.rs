@@ -4,19 +4,11 @@ use fairlag_core::Rate;
 use serde_json::Value;
 
 use crate::output::{millis, printable, short, shorten};
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Unit {
-    Text,
-    Count,
-    BitsPerSecond,
-    Millis,
-    Percent,
-}
+use crate::trends::Unit;
 
 impl Unit {
     /// A number with its unit.
-    pub(super) fn long(self, value: f64) -> String {
+    pub(crate) fn long(self, value: f64) -> String {
         match self {
             Self::BitsPerSecond => Rate::from_bits(value as u64).to_string(),
             Self::Millis => millis(value),
@@ -28,6 +20,7 @@ impl Unit {
     pub(super) fn cell(self, value: &Value, width: usize) -> String {
         match (value, value.as_f64()) {
             (Value::String(text), _) => shorten(&printable(text), width),
+            (Value::Array(items), _) => items.len().to_string(),
             (Value::Bool(flag), _) => if *flag { "yes" } else { "no" }.to_owned(),
             (_, Some(number))
                 if matches!(self, Self::Millis | Self::Percent) && number.abs() < 999.95 =>

@@ -6,7 +6,6 @@ mod format;
 mod roles;
 mod sample;
 mod screen;
-mod snapshot;
 
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;

@@ -12,9 +12,9 @@ use ratatui::widgets::{RenderDirection, Row, Sparkline, Table};
 use serde_json::Value;
 
 use super::dashboard::{Dashboard, Page};
-use super::format::Unit;
-use super::roles::{ADDRESS, Column, Trend};
+use super::roles::{ADDRESS, Column};
 use crate::output::{or_dash, printable};
+use crate::trends::{Trend, Unit};
 
 /// The top of a delay's plot is at least this, in milliseconds, so that noise looks small.
 const LEAST_DELAY_SCALE: f64 = 10.0;
@@ -73,11 +73,14 @@ pub(super) fn draw(frame: &mut Frame, dashboard: &mut Dashboard, coloured: bool)
     }
 
     draw_table(frame, table, page);
-    let count = page.latest.snapshot.rows.len();
+    let count = page.rows().len();
     let first = count.min(page.scroll + 1);
     let last = count.min(page.scroll + page.visible_rows);
     let next = if pages > 1 { "  Tab next daemon" } else { "" };
-    let help = Line::from(format!("q quit  ←→ sort  r reverse  ↑↓ scroll{next}"));
+    let other = (page.next_listing()).map_or(String::new(), |it| format!("  d {}", it.title));
+    let help = Line::from(format!(
+        "q quit  ←→ sort  r reverse  ↑↓ scroll{other}{next}"
+    ));
     draw_ends(frame, keys, help, &format!("{first}-{last} of {count}"));
 }
 
@@ -153,14 +156,12 @@ fn widths(columns: &[Column], mut room: u16) -> Vec<u16> {
 }
 
 fn draw_table(frame: &mut Frame, area: Rect, page: &mut Page) {
-    let columns = page.latest.view.columns;
-    let rows = &page.latest.snapshot.rows;
+    let columns = page.listing().columns;
+    let count = page.rows().len();
     let widths = widths(columns, area.width);
     page.visible_rows = usize::from(area.height).saturating_sub(1);
     page.visible_columns = widths.len();
-    page.scroll = page
-        .scroll
-        .min(rows.len().saturating_sub(page.visible_rows));
+    page.scroll = page.scroll.min(count.saturating_sub(page.visible_rows));
 
     let align = |column: &Column, text: String| match column.unit {
         Unit::Text => Line::from(text),
@@ -177,17 +178,17 @@ fn draw_table(frame: &mut Frame, area: Rect, page: &mut Page) {
             };
             align(column, format!("{}{arrow}", column.title))
         });
-    let rows = rows
-        .iter()
-        .skip(page.scroll)
-        .take(page.visible_rows)
+    let header = Row::new(titles).style(Style::new().reversed());
+    let (scroll, visible_rows) = (page.scroll, page.visible_rows);
+    let rows = (page.rows().iter())
+        .skip(scroll)
+        .take(visible_rows)
         .map(|row| {
             Row::new(columns.iter().zip(&widths).map(|(column, width)| {
                 let value = row.pointer(column.pointer).unwrap_or(&Value::Null);
                 align(column, column.unit.cell(value, (*width).into()))
             }))
         });
-    let header = Row::new(titles).style(Style::new().reversed());
     frame.render_widget(
         Table::new(rows, widths.iter().copied()).header(header),
         area,
@@ -201,9 +202,9 @@ mod tests {
     use ratatui::termion::event::Key;
     use serde_json::json;
 
-    use super::super::snapshot::Snapshot;
     use super::super::{Sample, roles};
     use super::*;
+    use crate::trends::Snapshot;
 
     fn dashboard() -> Dashboard {
         let status = json!({ "role": "gateway" });
@@ -217,6 +218,7 @@ mod tests {
                 rows: (0..100).map(flow).collect(),
                 status,
             },
+            more_rows: vec![vec![json!({ "name": "laptop" })]],
         }];
         dashboard.update(Ok(crate::inspect::Replies {
             answers,
@@ -252,11 +254,19 @@ mod tests {
     fn keys_work_at_any_size() {
         let mut dashboard = dashboard();
         for (width, height) in [(1, 0), (1, 1), (20, 5), (500, 100), (40, 13)] {
-            for key in [Key::Left, Key::PageDown, Key::Right, Key::Char('\t')] {
+            for key in [
+                Key::Left,
+                Key::PageDown,
+                Key::Right,
+                Key::Char('\t'),
+                Key::Char('d'),
+            ] {
                 dashboard.press(key);
                 show(&mut dashboard, width, height);
             }
         }
+        assert!(show(&mut dashboard, 80, 24).contains("laptop"));
+        dashboard.press(Key::Char('d'));
         assert!(show(&mut dashboard, 80, 24).contains("of 100"));
     }
 }

@@ -41,6 +41,11 @@ impl FlowTable {
         self.0.map().fd().as_fd()
     }
 
+    /// One flow, if it is in the table.
+    pub fn get(&self, key: &FlowKey) -> Option<Flow> {
+        self.0.get(&Plain(*key), 0).ok().map(|flow| flow.0)
+    }
+
     /// Shows each flow to `visit`.
     pub fn for_each(&self, mut visit: impl FnMut(&FlowKey, &Flow)) -> Result<(), GatewayError> {
         let mut keys = vec![FlowKey::default(); BATCH];

@@ -2,6 +2,7 @@
 
 mod kernel;
 mod links;
+mod neighbours;
 mod offload;
 
 pub(crate) use kernel::is_loaded;
@@ -9,5 +10,6 @@ pub use kernel::{
     Module, has_af_xdp, lacked_capabilities, missing_module, module, module_package, release,
 };
 pub use links::{Link, links};
+pub use neighbours::neighbours;
 pub use offload::{Flowtable, flowtables};
 pub(crate) use offload::{NFTABLES, nftables_flowtables};
