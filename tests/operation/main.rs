@@ -6,6 +6,7 @@ mod devices;
 mod doctor;
 mod manuals;
 mod metrics;
+mod page;
 mod privileges;
 mod scene;
 mod top;

@@ -9,6 +9,7 @@ mod proxy;
 mod relay;
 mod runs;
 mod shaper;
+mod spikes;
 mod target;
 
 use std::process::ExitCode;
@@ -23,6 +24,8 @@ enum Role {
     Gateway(gateway::Options),
     /// The same beside CAKE, in households that are drawn from seeds
     Homes(homes::Options),
+    /// Whether `fairlag games` names the cause of spikes that are drawn from seeds
+    Spikes(spikes::Options),
     /// The gateway's time for each packet, its forwarding rate, and its daemon's load
     GatewayCost(cost::Options),
     /// Who wins a match's races, and at what delay and cost
@@ -35,6 +38,7 @@ fn main() -> ExitCode {
     let all_met = match Role::parse() {
         Role::Gateway(options) => gateway::run(&options),
         Role::Homes(options) => homes::run(&options),
+        Role::Spikes(options) => spikes::run(&options),
         Role::GatewayCost(options) => cost::run(&options),
         Role::Proxy(options) => proxy::run(&options),
         Role::Relay(options) => relay::run(&options),

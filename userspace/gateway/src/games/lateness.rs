@@ -12,10 +12,10 @@ use fairlag_core::Instant;
 use super::span::{LEAST_SPIKE, Span, earlier};
 use crate::units::millis;
 
-/// The period is the median of the mean gaps in the latest blocks of this length.
+/// The period is taken from the mean gaps in the latest blocks of this length.
 const BLOCK: Duration = millis(400);
 const BLOCKS: usize = 25;
-/// It counts once there are so many, and most of them are this close to it.
+/// It counts once there are so many, and most of them are this close to their median.
 const LEAST_BLOCKS: usize = 5;
 const STEADY_PART: f64 = 0.6;
 const STEADY_TOLERANCE: f64 = 0.1;
@@ -30,8 +30,10 @@ const LEAST_PERIODS: f64 = 1.2;
 const FALL_WITHIN: Duration = millis(600);
 /// It is over once there has been no new low for this long.
 const SETTLED: Duration = millis(300);
-/// A rise or a fall by less than this many seconds is jitter.
+/// A rise or a fall by less than this many seconds is jitter, and one by less than this part of
+/// the time may be an error in the period.
 const NOISE: f64 = 0.005;
+const DRIFT: f64 = 0.04;
 
 /// How far back the rise is looked for.
 pub(super) const MEMORY: Duration = Duration::from_secs(8);
@@ -130,11 +132,13 @@ impl Lateness {
         let mut sorted = Vec::from(self.mean_gaps.clone());
         sorted.sort_unstable_by(f64::total_cmp);
         let median = sorted[sorted.len() / 2];
-        let is_close = |gap: &&f64| (**gap - median).abs() <= median * STEADY_TOLERANCE;
-        let close = sorted.iter().filter(is_close).count();
+        sorted.retain(|gap| (gap - median).abs() <= median * STEADY_TOLERANCE);
+        let blocks = self.mean_gaps.len();
         let is_steady =
-            close as f64 >= sorted.len() as f64 * STEADY_PART && median <= LONGEST_PERIOD;
-        self.period = (is_steady && sorted.len() >= LEAST_BLOCKS).then_some(median);
+            blocks >= LEAST_BLOCKS && sorted.len() as f64 >= blocks as f64 * STEADY_PART;
+        // Losses lengthen the gaps, and a period that is too long would make the delay seem to fall.
+        let period = sorted[sorted.len() / 4];
+        self.period = (is_steady && period <= LONGEST_PERIOD).then_some(period);
     }
 
     fn note(&mut self, point: Point, period: f64) {
@@ -142,13 +146,15 @@ impl Lateness {
         while (self.points.pop_front_if(|old| time - old.0 > MEMORY)).is_some() {}
         self.points.push_back(point);
         match &mut self.fall {
-            Some(fall) if delay < fall.low.1 - NOISE => fall.low = point,
+            Some(fall) if fall.low.1 - delay > least_change(time - fall.low.0) => fall.low = point,
             Some(_) => {}
             None => {
                 let recent = self.points.iter().rev();
                 let recent = recent.take_while(|old| time - old.0 <= FALL_WITHIN);
                 let peak = recent.max_by(|a, b| a.1.total_cmp(&b.1)).copied();
-                let peak = peak.filter(|peak| peak.1 - delay >= least(period));
+                let peak = peak.filter(|peak| {
+                    peak.1 - delay >= least(period) + DRIFT * (time - peak.0).as_secs_f64()
+                });
                 self.fall = peak.map(|peak| Fall { peak, low: point });
             }
         }
@@ -170,7 +176,7 @@ impl Lateness {
             if start.0 - point.0 > SETTLED {
                 break;
             }
-            if point.0 < start.0 && point.1 < start.1 - NOISE {
+            if point.0 < start.0 && start.1 - point.1 > least_change(start.0 - point.0) {
                 start = *point;
             }
         }
@@ -186,4 +192,9 @@ impl Lateness {
 /// The height of the lowest spike, in seconds.
 fn least(period: f64) -> f64 {
     LEAST_SPIKE.as_secs_f64().max(period * LEAST_PERIODS)
+}
+
+/// The least change of the delay that means anything, if it took this long.
+fn least_change(elapsed: Duration) -> f64 {
+    NOISE + DRIFT * elapsed.as_secs_f64()
 }

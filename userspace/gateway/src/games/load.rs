@@ -35,6 +35,9 @@ const STEADY_FILLING_PART: f64 = 0.8;
 const KEPT_PART: f64 = 0.95;
 const FALLEN_PART: f64 = 0.85;
 
+/// Bytes a second, for each device.
+type Rates = BTreeMap<Client, f64>;
+
 /// What the load says of a spike.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Fill {
@@ -94,7 +97,7 @@ impl Load {
     }
 
     /// Each device's rate between two times.
-    fn rates(&self, from: Instant, to: Instant) -> BTreeMap<Client, f64> {
+    fn rates(&self, from: Instant, to: Instant) -> Rates {
         let length = (to - from).max(LEAST_WINDOW);
         let rate = |slots: &VecDeque<(Instant, u32)>| {
             let within = slots
@@ -105,32 +108,39 @@ impl Load {
         self.slots.iter().map(|it| (*it.0, rate(it.1))).collect()
     }
 
-    pub(super) fn fill(&self, span: &Span) -> Fill {
-        let calm = earlier(span.start, LEAST_WINDOW);
-        let before = self.rates(earlier(calm, BEFORE), calm);
-        let during = self.rates(span.start, span.end);
+    /// The device whose traffic has grown from `before` so that the link was full.
+    fn surge(&self, before: &Rates, during: &Rates, capacity: Option<f64>) -> Option<Client> {
         let total: f64 = during.values().sum();
-        // The estimate follows a link that has become slower, so the one from before counts.
-        let capacity = self.capacities.iter().rfind(|it| it.0 <= span.start);
-        let capacity = capacity.and_then(|it| it.1);
         let is_record = total >= LEAST_FILLING.max(self.peak * FILLING_PART);
         let is_filled = capacity.map_or(is_record, |capacity| {
             total >= capacity * FILLING_PART || (is_record && total >= capacity * SLIVER_PART)
         });
-        let growth = |(client, rate): (&Client, &f64)| (*client, rate - before[client]);
-        let most = |a: &(Client, f64), b: &(Client, f64)| a.1.total_cmp(&b.1);
-        if let Some((client, growth)) = during.iter().map(growth).max_by(most)
-            && is_filled
-            && growth >= total * SURGE_PART
-        {
+        let growths = during
+            .iter()
+            .map(|(client, rate)| (*client, rate - before[client]));
+        let (client, growth) = growths.max_by(|a, b| a.1.total_cmp(&b.1))?;
+        (is_filled && growth >= total * SURGE_PART).then_some(client)
+    }
+
+    pub(super) fn fill(&self, span: &Span) -> Fill {
+        let calm = earlier(span.start, LEAST_WINDOW);
+        let before = self.rates(earlier(calm, BEFORE), calm);
+        let during = self.rates(span.start, span.end);
+        // The estimate follows a link that has become slower, so the one from before counts.
+        let capacity = self.capacities.iter().rfind(|it| it.0 <= span.start);
+        let capacity = capacity.and_then(|it| it.1);
+        // The start of a spike is less certain than its height.
+        let surge = |rates| self.surge(&before, rates, capacity);
+        if let Some(client) = surge(&during).or(surge(&self.rates(span.high, span.end))) {
             return Fill::Surge(client);
         }
+        let total: f64 = during.values().sum();
         let usual: f64 = before.values().sum();
         // A longer path leaves a hole where it begins, even if the rate then recovers.
         let at_first: f64 = self.rates(span.start, span.high).values().sum();
         let kept = total.min(at_first) / usual;
         let was_full = capacity.is_some_and(|it| usual >= it * STEADY_FILLING_PART);
-        match during.into_iter().max_by(most) {
+        match during.into_iter().max_by(|a, b| a.1.total_cmp(&b.1)) {
             Some((client, _)) if was_full && kept >= KEPT_PART => Fill::Steady(client),
             _ if was_full && kept >= FALLEN_PART => Fill::Unclear,
             _ => Fill::Slack,
