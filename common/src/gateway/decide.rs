@@ -66,7 +66,7 @@ impl Flow {
         // Floods of single packets stay away from the daemon.
         if self.first_seen_ns == 0 {
             self.first_seen_ns = now;
-            let is_midway = packet.is_tcp() && !packet.opens();
+            let is_midway = packet.is_tcp() && !packet.opens() && !self.handshake.is_opening();
             work.verdict.note = if is_midway {
                 Note::HandshakeMissed
             } else {

@@ -11,6 +11,7 @@ use super::checksum::Offload;
 use super::classify::{Class, Classifier};
 use super::forecast::ArrivalForecast;
 use super::handshake::Handshake;
+use super::line::{CARRIER, Route};
 use super::maps::{Allowance, Direction, FlowKey, Report, Settings, Traffic, UNLIMITED};
 use super::meter::{AckCounter, Meter};
 use super::pacer::Pacer;
@@ -90,7 +91,7 @@ pub struct Flow {
     pub tag: u32,
     /// Offset of the IP header in that frame.
     pub down_ip_at: u32,
-    /// The interface by which that frame entered the host, or zero.
+    /// The interface by which that frame entered the host, or zero before the first.
     pub ingress_ifindex: u32,
     pub(super) unreported_bytes: u32,
     /// The client's MAC address, or zeros.
@@ -103,7 +104,8 @@ pub struct Flow {
     pub mirrored: u8,
     /// The code of the last [`Note`](super::Note) on it that was logged.
     pub logged_note: u8,
-    unused: [u8; 4],
+    #[doc(hidden)]
+    pub route: Route,
 }
 
 impl Flow {
@@ -113,6 +115,7 @@ impl Flow {
         let [up, down] = &mut self.halves;
         [up.granted, down.granted] = allowance.pace;
         self.forced_class = allowance.class as u8;
+        self.route.carrier = u8::from(allowance.class & CARRIER != 0);
     }
 
     /// Whether that allowance would change the class that a rule gives it.
@@ -126,6 +129,7 @@ impl Flow {
     pub(super) fn set_paces(&mut self, settings: &Settings) {
         for (half, default) in self.halves.iter_mut().zip(settings.default_pace) {
             half.pacer.pace = match half.granted {
+                _ if self.route.carrier != 0 => UNLIMITED,
                 0 if self.local != 0 => settings.local_pace,
                 0 => default,
                 pace => pace,

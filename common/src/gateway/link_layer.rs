@@ -50,6 +50,20 @@ impl LinkLayer {
         Self { wash, ..self }
     }
 
+    /// The same but for its framing.
+    #[doc(hidden)]
+    pub fn unframed(self) -> Self {
+        Self::default().with_wash(self.washes())
+    }
+
+    /// What [`Self::new`] was given.
+    #[doc(hidden)]
+    pub fn parts(&self) -> (i16, u16, Encoding) {
+        let is_ours = |it: &Encoding| *it as u16 == self.encoding;
+        let encoding = [Encoding::Atm, Encoding::Ptm].into_iter().find(is_ours);
+        (self.overhead, self.mpu, encoding.unwrap_or_default())
+    }
+
     #[inline(always)]
     pub(super) fn washes(&self) -> bool {
         self.wash != 0

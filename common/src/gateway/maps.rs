@@ -260,6 +260,8 @@ pub struct Metadata {
     pub tc_index: u32,
     /// The device's queue.
     pub queue_mapping: u32,
+    /// Whether it was taken on an internet link, where packets to the LAN come in and do not go out.
+    pub on_internet_link: u64,
 }
 
 /// A held frame with all that it had.

@@ -4,6 +4,7 @@
 //! Times are plain integers here, because these types are map layouts: `_ns` and `now` are
 //! nanoseconds of the monotonic clock, `_us` microseconds, and a pace is bytes per second.
 
+mod band;
 mod barrier;
 mod calendar;
 pub mod checksum;
@@ -15,6 +16,7 @@ mod fast_lane;
 mod flow;
 mod forecast;
 mod handshake;
+mod line;
 mod link_layer;
 mod maps;
 mod meter;
@@ -42,3 +44,12 @@ pub use maps::{
 pub use note::Note;
 pub use packet::{Merged, Packet};
 pub use work::{Fate, Verdict, Work};
+
+/// What the kernel programs and the daemon share besides. It is not a supported interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use super::band::{Band, BandNotes, SCHEDULER};
+    pub use super::line::{
+        CARRIER, InterfaceRole, LineTotals, MAX_LINES, OWN_PACKETS, Route, RoutedReport, Totals,
+    };
+}

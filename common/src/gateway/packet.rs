@@ -244,8 +244,15 @@ impl Packet {
     }
 
     /// Whether it is the first segment of a TCP connection.
-    pub(super) fn opens(&self) -> bool {
+    #[doc(hidden)]
+    pub fn opens(&self) -> bool {
         self.tcp.flags & (SYN | ACK) == SYN
+    }
+
+    /// Whether it resets a TCP connection.
+    #[doc(hidden)]
+    pub fn resets(&self) -> bool {
+        self.tcp.flags & RST != 0
     }
 
     /// Whether it is the answer to such a segment.

@@ -9,6 +9,7 @@ use super::flow::Flow;
 use super::link_layer::LinkLayer;
 use super::maps::{Direction, Settings, UNLIMITED};
 use super::note::Note;
+use super::packet::Packet;
 use super::rtt::PathRtt;
 use super::segment::{ACK, RST};
 use super::units::{MICROSECOND, before, micros};
@@ -57,18 +58,27 @@ impl Flow {
         }
     }
 
+    /// Notes a SYN, and tells whether it starts a new connection.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn open(&mut self, syn: &Packet, direction: Direction) -> bool {
+        let is_new = self.handshake.open(syn, direction);
+        if is_new {
+            for half in &mut self.halves {
+                half.window.zero();
+                half.rtt.zero();
+            }
+        }
+        is_new
+    }
+
     #[inline(never)]
     fn follow_handshake(&mut self, work: &mut Work, direction: Direction, settings: &mut Settings) {
         let packet = &work.packet;
         if packet.opens() {
             work.verdict.report = false;
             let was_opening = self.handshake.is_opening();
-            if self.handshake.open(packet, direction) {
-                for half in &mut self.halves {
-                    half.window.zero();
-                    half.rtt.zero();
-                }
-            } else if was_opening && !self.handshake.is_opening() {
+            if !self.open(packet, direction) && was_opening && !self.handshake.is_opening() {
                 work.verdict.note = Note::ScaleInDoubt;
             }
             return;

@@ -85,6 +85,29 @@ impl Work {
         };
     }
 
+    /// Takes a packet that belongs to no flow here, only to count it.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn weigh(&mut self) {
+        self.begin(0);
+    }
+
+    /// The same for a frame of `length` that was not parsed.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn weigh_unparsed(&mut self, length: u32) {
+        (self.bytes, self.verdict.fate) = (length, Fate::Pass);
+        // Nothing of the last packet may be taken for this one's.
+        self.packet.transport_length = u32::MAX;
+    }
+
+    /// When the full decision was made.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn time(&self) -> u64 {
+        self.now
+    }
+
     /// Counts the packet as the link carries it. Each frame of a merged one is padded by itself,
     /// and all but the last are full.
     #[inline(never)]

@@ -1,5 +1,6 @@
 //! Turns a flow's limits into what the kernel is told, and says when that is worth telling.
 
+use fairlag_common::gateway::internal::CARRIER;
 use fairlag_common::gateway::{Allowance, Direction, UNLIMITED};
 use fairlag_core::Instant;
 
@@ -39,7 +40,8 @@ pub(crate) fn allowance(flow: &TrackedFlow, defaults: [f64; 2]) -> Allowance {
             0
         }
     });
-    let class = flow.forced.map_or(0, |class| class as u32);
+    let class =
+        flow.forced.map_or(0, |class| class as u32) | if flow.is_carrier { CARRIER } else { 0 };
     Allowance { pace, class }
 }
 

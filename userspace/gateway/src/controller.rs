@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use fairlag_common::gateway::internal::{CARRIER, MAX_LINES, Route, Totals};
 use fairlag_common::gateway::{
     Counter, Counters, Direction, FlowKey, Grant, Report, Settings, Tempo,
 };
@@ -11,8 +12,11 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use crate::allowance::{allowance, is_worth_sending, pace};
+use crate::carrier::find_carriers;
+use crate::delay_tracker::DelayTracker;
 use crate::device_rules::{DeviceRules, TermsTable, apply_caps};
 use crate::flow::{FlowRates, TrackedFlow};
+use crate::line::Line;
 use crate::link::{FlowOnLink, Link, LinkStatus, Tick};
 use crate::policy::{Capacity, Policy};
 use crate::rules::{self, Mac};
@@ -71,8 +75,8 @@ pub struct Plan {
 pub struct Controller {
     policy: Policy,
     terms: TermsTable,
-    /// The internet link, by direction.
-    links: [Link; 2],
+    /// The internet lines. There is always a first, which has the policy's rates.
+    lines: Vec<Line>,
     /// The LAN's shared medium, if it has one.
     medium: Option<Link>,
     /// What a byte to or from each station costs in bytes at the fastest station's rate.
@@ -92,7 +96,7 @@ impl Controller {
     /// A controller that follows up to `max_flows` active flows.
     pub fn new(policy: Policy, max_flows: usize, now: Instant) -> Self {
         Self {
-            links: [Link::new(policy.up, now), Link::new(policy.down, now)],
+            lines: vec![Line::new([policy.up, policy.down], now)],
             medium: policy.shared.map(|bounds| Link::new(bounds, now)),
             policy,
             terms: TermsTable::default(),
@@ -110,18 +114,39 @@ impl Controller {
 
     /// Takes on a new policy. Links whose bounds stay keep what they have learned.
     pub fn reconfigure(&mut self, policy: Policy, now: Instant) {
-        let renew = |link: &mut Link, bounds: Capacity| {
-            if link.bounds != bounds {
-                *link = Link::new(bounds, now);
-            }
-        };
-        renew(&mut self.links[Direction::Up as usize], policy.up);
-        renew(&mut self.links[Direction::Down as usize], policy.down);
+        if (policy.up, policy.down) != (self.policy.up, self.policy.down) {
+            self.lines[0].set_bounds([policy.up, policy.down], now);
+        }
         match (&mut self.medium, policy.shared) {
-            (Some(medium), Some(bounds)) => renew(medium, bounds),
+            (Some(medium), Some(bounds)) => medium.set_bounds(bounds, now),
             (medium, bounds) => *medium = bounds.map(|bounds| Link::new(bounds, now)),
         }
         self.policy = policy;
+    }
+
+    /// Gives a line its bounds, by direction. One that `is_another` link than before starts over.
+    #[doc(hidden)]
+    pub fn set_line(
+        &mut self,
+        index: usize,
+        bounds: [Capacity; 2],
+        is_another: bool,
+        now: Instant,
+    ) {
+        let line = self.line_mut(index, now);
+        if is_another {
+            line.links = bounds.map(|bounds| Link::new(bounds, now));
+        }
+        line.set_bounds(bounds, now);
+    }
+
+    /// A line that nobody has described learns its rates.
+    fn line_mut(&mut self, index: usize, now: Instant) -> &mut Line {
+        let index = index % MAX_LINES;
+        while self.lines.len() <= index {
+            self.lines.push(Line::new(Default::default(), now));
+        }
+        &mut self.lines[index]
     }
 
     /// Takes on the caps, weights and guaranteed rates of devices and groups.
@@ -148,30 +173,42 @@ impl Controller {
 
     /// Takes a report, and tells whether it calls for a tick soon.
     pub fn on_report(&mut self, report: &Report) -> bool {
+        self.on_routed_report(report, Route::default())
+    }
+
+    /// The same for a flow that takes any route.
+    #[doc(hidden)]
+    pub fn on_routed_report(&mut self, report: &Report, route: Route) -> bool {
         let now = Instant::from_nanos(report.time_ns);
+        let queued = self
+            .line_mut(route.line(), now)
+            .links
+            .iter()
+            .any(Link::has_queue);
         let known = self.active.get_index_of(&report.key);
-        let Some(index) = known.or_else(|| self.activate(report)) else {
+        let Some(index) = known.or_else(|| self.activate(report, queued)) else {
             self.refused_reports += 1;
             return false;
         };
         let flow = &mut self.active[index];
+        let links = &mut self.lines[route.line()].links;
         let old = flow.report;
+        if std::mem::replace(&mut flow.route, route).line != route.line {
+            flow.delay = DelayTracker::new(now, queued);
+        }
         flow.update(report, self.report_bytes);
         flow.update_demand(now);
         flow.forced = rules::class_of(&self.policy.rules, &report.key, report.mac, report.dscp);
         flow.terms = self.terms.terms(report);
 
         // Before any limit is known, a sender that lags cannot be told from one that is queued.
-        let guessing = !self.links[Direction::Down as usize].estimator.is_known();
+        let guessing = !links[Direction::Down as usize].estimator.is_known();
         let sends_at_once =
             flow.fills_its_pace(Direction::Down, now) || (guessing && flow.is_busy(now));
-        let queues = self
-            .links
-            .each_ref()
-            .map(|link| link.queue.unwrap_or_default());
+        let queues = links.each_ref().map(|link| link.queue.unwrap_or_default());
         let sample = flow.delay.sample(&old, report, sends_at_once, queues);
         if !flow.is_local() {
-            for (index, link) in self.links.iter_mut().enumerate() {
+            for (index, link) in links.iter_mut().enumerate() {
                 // A round trip is timed by the second segment of a pair, and a time stamp by the first.
                 let own = if index == Direction::Up as usize {
                     link.frame_time()
@@ -182,7 +219,7 @@ impl Controller {
                 link.add_sample(now, report.key.server, delay, sample.base_rtt_fell[0]);
             }
         }
-        if let Some(medium) = &mut self.medium {
+        if let Some(medium) = self.medium.as_mut().filter(|_| flow.crosses_lan()) {
             medium.add_sample(now, report.key.client, sample.lan, sample.base_rtt_fell[1]);
         }
         let charged = !flow.is_local() || self.medium.is_some();
@@ -190,9 +227,9 @@ impl Controller {
     }
 
     /// Starts to follow a flow, and gives its index, unless there are too many.
-    fn activate(&mut self, report: &Report) -> Option<usize> {
+    fn activate(&mut self, report: &Report, line_has_queue: bool) -> Option<usize> {
         (self.active.len() < self.max_flows).then(|| {
-            let queued = self.links.iter().chain(&self.medium).any(Link::has_queue);
+            let queued = line_has_queue || self.medium.iter().any(Link::has_queue);
             let flow = self.dormant.remove(&report.key);
             let flow = flow.unwrap_or_else(|| TrackedFlow::new(report, queued));
             self.active.insert_full(report.key, flow).0
@@ -201,49 +238,53 @@ impl Controller {
 
     /// Plans the paces until the next tick, given the kernel's `counters`.
     pub fn tick(&mut self, now: Instant, counters: &Counters) -> Plan {
-        let before = std::mem::replace(&mut self.counters, *counters);
+        let mut totals = Totals {
+            counters: *counters,
+            ..Totals::default()
+        };
+        totals.lines[0].delivered =
+            [Counter::DeliveredUp, Counter::DeliveredDown].map(|it| counters[it as usize]);
+        self.tick_lines(now, &totals)
+    }
+
+    /// The same for all lines. The plan has the settings of the first.
+    #[doc(hidden)]
+    pub fn tick_lines(&mut self, now: Instant, totals: &Totals) -> Plan {
+        let before = std::mem::replace(&mut self.counters, totals.counters);
         let added = |counter: Counter| {
-            counters[counter as usize].saturating_sub(before[counter as usize]) as f64
+            totals.counters[counter as usize].saturating_sub(before[counter as usize]) as f64
         };
         let elapsed = now - std::mem::replace(&mut self.ticked, now);
         let mut grants = self.retire(now);
-        let kept = self.links.each_ref().map(|link| link.claim_kept(elapsed));
-        for flow in self.active.values_mut() {
-            flow.update_demand(now);
-            flow.renew_claims(kept);
-        }
-        let tick = |counter| Tick {
+        self.allot_lines(now, elapsed, totals);
+        self.allot_medium(Tick {
             now,
             elapsed,
-            delivered: added(counter),
-        };
-        self.allot_link(Direction::Up, tick(Counter::DeliveredUp));
-        self.allot_link(Direction::Down, tick(Counter::DeliveredDown));
-        self.allot_medium(tick(Counter::DeliveredLan));
+            delivered: added(Counter::DeliveredLan),
+            unaccounted: 0.0,
+        });
 
         let medium_pace = self
             .medium
             .as_ref()
             .map_or(f64::INFINITY, |medium| medium.default_pace);
-        let default_pace = self
-            .links
-            .each_ref()
-            .map(|link| link.default_pace.min(medium_pace));
+        let default_pace =
+            |line: &Line| (line.links.each_ref()).map(|link| link.default_pace.min(medium_pace));
         let mut busy = false;
         // The next connection to open is one of them.
-        let mut starting = 1;
+        let mut starting = [1; MAX_LINES];
         for (&key, flow) in &mut self.active {
             let defaults = if flow.is_local() {
                 [medium_pace; 2]
             } else {
-                default_pace
+                default_pace(&self.lines[flow.route.line()])
             };
             let allowance = allowance(flow, defaults);
             if is_worth_sending(allowance, flow, now) {
                 flow.allowance = allowance;
                 grants.push(Grant { key, allowance });
             }
-            starting += usize::from(flow.has_unused_first_flight(now));
+            starting[flow.route.line()] += usize::from(flow.has_unused_first_flight(now));
             busy |= flow.is_busy(now) && (!flow.is_local() || self.medium.is_some());
         }
 
@@ -263,30 +304,29 @@ impl Controller {
         let known = |link: &Link| link.estimator.is_known();
         let guessing =
             |link: &Link| u8::from(!known(link) && !self.medium.as_ref().is_some_and(known));
-        let settings = Settings {
-            lease_ns: (now + LEASE).as_nanos(),
-            hold_lease_ns: (now + HOLD_LEASE).as_nanos(),
-            report_bytes: self.report_bytes,
-            newcomers: 0,
-            default_pace: default_pace.map(pace),
-            first_flight: self.links.each_ref().map(|link| {
-                let alone = (link.bookable.min(medium_pace) * FIRST_FLIGHT.as_secs_f64())
-                    .max(USUAL_FIRST_FLIGHT);
-                (alone / (starting as f64 / FULL_FIRST_FLIGHTS).max(1.0)) as u32
-            }),
-            tempo: self
-                .links
-                .each_ref()
-                .map(|link| Tempo::new(link.bookable as u32)),
-            local_pace: pace(medium_pace),
-            overhead: self.policy.overhead,
-            wake: (few && !busy).into(),
-            mark: self.policy.mark.into(),
-            guessing: guessing(&self.links[0]) | guessing(&self.links[1]) << 1,
-        };
+        for (line, starting) in self.lines.iter_mut().zip(starting) {
+            line.settings = Settings {
+                lease_ns: (now + LEASE).as_nanos(),
+                hold_lease_ns: (now + HOLD_LEASE).as_nanos(),
+                report_bytes: self.report_bytes,
+                newcomers: 0,
+                default_pace: default_pace(line).map(pace),
+                first_flight: line.links.each_ref().map(|link| {
+                    let alone = (link.bookable.min(medium_pace) * FIRST_FLIGHT.as_secs_f64())
+                        .max(USUAL_FIRST_FLIGHT);
+                    (alone / (starting as f64 / FULL_FIRST_FLIGHTS).max(1.0)) as u32
+                }),
+                tempo: (line.links.each_ref()).map(|link| Tempo::new(link.bookable as u32)),
+                local_pace: pace(medium_pace),
+                overhead: self.policy.overhead,
+                wake: (few && !busy).into(),
+                mark: self.policy.mark.into(),
+                guessing: guessing(&line.links[0]) | guessing(&line.links[1]) << 1,
+            };
+        }
         Plan {
             grants,
-            settings,
+            settings: self.lines[0].settings,
             next_tick: now + tick,
             idle: !busy,
             report_wait: stretched.clamp(BUSY_TICK, MAX_REPORT_WAIT),
@@ -307,7 +347,9 @@ impl Controller {
             .extract_if(.., |_, flow| now - flow.seen() > DORMANT_AFTER)
         {
             // The class outlasts the paces.
-            if std::mem::take(&mut flow.allowance.pace) != [0; 2] {
+            let was_carrier = std::mem::take(&mut flow.is_carrier);
+            flow.allowance.class &= !CARRIER;
+            if std::mem::take(&mut flow.allowance.pace) != [0; 2] || was_carrier {
                 let allowance = flow.allowance;
                 ended.push(Grant { key, allowance });
             }
@@ -319,49 +361,75 @@ impl Controller {
         ended
     }
 
-    fn allot_link(&mut self, direction: Direction, tick: Tick) {
-        let index = direction as usize;
-        apply_caps(self.active.values_mut(), direction);
+    fn allot_lines(&mut self, now: Instant, elapsed: Duration, totals: &Totals) {
+        let kept = |line: &Line| line.links.each_ref().map(|link| link.claim_kept(elapsed));
+        let kept = Vec::from_iter(self.lines.iter().map(kept));
+        for flow in self.active.values_mut() {
+            flow.update_demand(now);
+            flow.renew_claims(kept[flow.route.line()]);
+            for usage in &mut flow.usage {
+                usage.link_pace = f64::INFINITY;
+            }
+        }
+        for direction in Direction::BOTH {
+            apply_caps(self.active.values_mut(), direction);
+        }
+        for line in 0..self.lines.len() {
+            let flows = self.active.values_mut();
+            find_carriers(flows.filter(|it| !it.is_local() && it.route.line() == line));
+            let ticks = self.lines[line].ticks(now, elapsed, &totals.lines[line]);
+            for (direction, tick) in Direction::BOTH.into_iter().zip(ticks) {
+                self.allot_link(line, direction, tick);
+            }
+        }
+    }
+
+    fn allot_link(&mut self, line: usize, direction: Direction, tick: Tick) {
+        let (links, index) = (&mut self.lines[line].links, direction as usize);
         let mut users = Vec::with_capacity(self.active.len());
         users.extend(
-            (self.active.values().filter(|flow| !flow.is_local())).map(|flow| FlowOnLink {
+            (self.active.values().filter(|flow| flow.is_on_line(line))).map(|flow| FlowOnLink {
                 flow,
                 direction,
                 cost: 1.0,
                 bound: (flow.usage[index].medium_pace).min(flow.usage[index].cap_pace),
             }),
         );
-        let mut limits = self.links[index].allot(tick, &users).into_iter();
-        for flow in self.active.values_mut() {
-            let limit = if flow.is_local() { None } else { limits.next() };
-            let usage = &mut flow.usage[index];
-            usage.link_pace = limit.unwrap_or(f64::INFINITY).min(usage.cap_pace);
-        }
-        if std::mem::take(&mut self.links[index].estimator.rebase) {
-            self.links
+        let limits = links[index].allot(tick, &users);
+        let rebase = std::mem::take(&mut links[index].estimator.rebase);
+        if rebase {
+            links
                 .iter_mut()
                 .for_each(|link| link.queue_estimator.reset());
-            self.active
-                .values_mut()
-                .for_each(|flow| flow.delay.rebase(Direction::Up));
+        }
+        let flows = self.active.values_mut().filter(|it| it.is_on_line(line));
+        for (flow, limit) in flows.zip(limits) {
+            flow.usage[index].link_pace = limit.min(flow.usage[index].cap_pace);
+            if rebase {
+                flow.delay.rebase(Direction::Up);
+            }
         }
     }
 
     fn allot_medium(&mut self, tick: Tick) {
         let mut limits = Vec::new();
         if let Some(medium) = &mut self.medium {
-            let users = self.active.values().flat_map(|flow| {
-                let costs = self.airtime.get(&Mac(flow.report.mac)).unwrap_or(&[1.0; 2]);
-                Direction::BOTH.map(|direction| {
-                    let index = direction as usize;
-                    FlowOnLink {
-                        flow,
-                        direction,
-                        cost: costs[index],
-                        bound: flow.usage[index].link_pace,
-                    }
-                })
-            });
+            let users = self
+                .active
+                .values()
+                .filter(|it| it.crosses_lan())
+                .flat_map(|flow| {
+                    let costs = self.airtime.get(&Mac(flow.report.mac)).unwrap_or(&[1.0; 2]);
+                    Direction::BOTH.map(|direction| {
+                        let index = direction as usize;
+                        FlowOnLink {
+                            flow,
+                            direction,
+                            cost: costs[index],
+                            bound: flow.usage[index].link_pace,
+                        }
+                    })
+                });
             limits = medium.allot(tick, &users.collect::<Vec<_>>());
             if std::mem::take(&mut medium.estimator.rebase) {
                 medium.queue_estimator.reset();
@@ -371,14 +439,33 @@ impl Controller {
             }
         }
         let mut limits = limits.into_iter();
-        for usage in self.active.values_mut().flat_map(|flow| &mut flow.usage) {
+        let flows = self.active.values_mut().filter(|it| it.crosses_lan());
+        for usage in flows.flat_map(|flow| &mut flow.usage) {
             usage.medium_pace = limits.next().unwrap_or(f64::INFINITY);
         }
     }
 
-    /// The state of one direction of the internet link.
+    /// The state of one direction of the internet link, or of the first if there are several.
     pub fn link(&self, direction: Direction) -> LinkStatus {
-        self.links[direction as usize].status()
+        self.lines[0].links[direction as usize].status()
+    }
+
+    /// The same for any line, by direction.
+    #[doc(hidden)]
+    pub fn line(&self, index: usize) -> Option<[LinkStatus; 2]> {
+        Some(self.lines.get(index)?.links.each_ref().map(Link::status))
+    }
+
+    /// Each line's settings, as of the last tick.
+    #[doc(hidden)]
+    pub fn line_settings(&self) -> impl Iterator<Item = Settings> {
+        self.lines.iter().map(|line| line.settings)
+    }
+
+    /// The rate for the scheduler on a line's uplink, if it is to have one.
+    #[doc(hidden)]
+    pub fn uplink_rate(&self, index: usize) -> Option<Rate> {
+        self.lines.get(index)?.links[Direction::Up as usize].scheduler_rate()
     }
 
     /// The state of the shared medium, if there is one.

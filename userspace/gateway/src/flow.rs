@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use fairlag_common::gateway::internal::Route;
 use fairlag_common::gateway::{Allowance, Class, Direction, Report, Traffic};
 use fairlag_common::ip::{TCP, UDP, V4_MAPPED};
 use fairlag_core::{Instant, Rate};
@@ -101,6 +102,9 @@ pub struct FlowRates {
 #[derive(Debug)]
 pub(crate) struct TrackedFlow {
     pub(crate) report: Report,
+    pub(crate) route: Route,
+    /// Whether it carries a tunnel whose inner flows have the shares.
+    pub(crate) is_carrier: bool,
     pub(crate) usage: [Usage; 2],
     pub(crate) delay: DelayTracker,
     /// The class that a rule gives it.
@@ -127,6 +131,8 @@ impl TrackedFlow {
         };
         Self {
             report: *report,
+            route: Route::default(),
+            is_carrier: false,
             usage: [unlimited.clone(), unlimited],
             delay: DelayTracker::new(first_seen, behind_queue),
             forced: None,
@@ -185,6 +191,21 @@ impl TrackedFlow {
 
     pub(crate) fn is_local(&self) -> bool {
         self.report.local != 0
+    }
+
+    /// Whether it needs a share of the line with this index.
+    pub(crate) fn is_on_line(&self, line: usize) -> bool {
+        !self.is_local() && !self.is_carrier && self.route.line() == line
+    }
+
+    pub(crate) fn crosses_lan(&self) -> bool {
+        self.route.own == 0
+    }
+
+    /// All that it carries, both ways.
+    pub(crate) fn total_rate(&self) -> f64 {
+        let rates = self.usage.iter().map(|usage| usage.data + usage.acks);
+        rates.sum::<f64>() * self.activity
     }
 
     /// Whether a pace can slow it. Fragments without ports pass whatever happens.

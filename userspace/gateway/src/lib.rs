@@ -27,6 +27,7 @@
 mod allowance;
 mod analyze;
 mod capacity;
+mod carrier;
 mod ceiling;
 mod controller;
 mod delay_tracker;
@@ -35,6 +36,7 @@ mod device_rules;
 mod flow;
 mod games;
 mod held;
+mod line;
 mod link;
 mod policy;
 mod queue_estimator;

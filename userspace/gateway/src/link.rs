@@ -32,6 +32,13 @@ const CLAIM_MEMORY: u32 = 4;
 /// The claims' memory in seconds while no flow shows a round trip. It makes them fade at once.
 const MIN_CLAIM_MEMORY: f64 = 1e-3;
 
+/// A scheduler in front of the link runs at this part of its capacity, so that the queue is ours.
+const SCHEDULED: f64 = 0.99;
+/// It stays this far above what a probe offers, or the link would never be tried.
+const ABOVE_OFFER: f64 = 1.03;
+/// And this far above real-time load, which may have found more capacity than was last measured.
+const ABOVE_REAL_TIME: f64 = 1.15;
+
 /// A full Ethernet frame.
 const FULL_FRAME_BYTES: f64 = 1514.0;
 
@@ -63,6 +70,8 @@ pub(crate) struct Tick {
     pub(crate) now: Instant,
     pub(crate) elapsed: Duration,
     pub(crate) delivered: f64,
+    /// The rate of what crosses it outside every flow.
+    pub(crate) unaccounted: f64,
 }
 
 /// The state of a link, for people to read.
@@ -105,7 +114,7 @@ struct Load {
 
 #[derive(Debug)]
 pub(crate) struct Link {
-    pub(crate) bounds: Capacity,
+    bounds: Capacity,
     pub(crate) estimator: CapacityEstimator,
     pub(crate) queue_estimator: QueueEstimator,
     /// Whether an unloaded round trip across it has fallen since the last tick.
@@ -115,6 +124,8 @@ pub(crate) struct Link {
     pub(crate) default_pace: f64,
     /// The rate at which the kernel may book the link for invited data.
     pub(crate) bookable: f64,
+    /// The rate that was last handed out.
+    offered: f64,
     load: Load,
     delivery: DeliveryHistory,
     ceiling: CeilingDetector,
@@ -130,10 +141,27 @@ impl Link {
             queue: None,
             default_pace: 0.0,
             bookable: 0.0,
+            offered: 0.0,
             load: Load::default(),
             delivery: DeliveryHistory::default(),
             ceiling: CeilingDetector::default(),
         }
+    }
+
+    /// Starts over, unless the bounds stay.
+    pub(crate) fn set_bounds(&mut self, bounds: Capacity, now: Instant) {
+        if self.bounds != bounds {
+            *self = Self::new(bounds, now);
+        }
+    }
+
+    /// The rate for a scheduler in front of it, once there is a capacity to keep to.
+    pub(crate) fn scheduler_rate(&self) -> Option<Rate> {
+        let rate = (self.estimator.capacity() * SCHEDULED)
+            .max(self.offered * ABOVE_OFFER)
+            .max((self.load.game + self.load.video) * ABOVE_REAL_TIME)
+            .min(bytes_per_second(self.bounds.most) * SCHEDULED);
+        (self.estimator.is_known() && !self.bounds.is_off()).then(|| to_rate(rate))
     }
 
     /// Takes the queueing delay that a flow to `source` has seen, if any.
@@ -180,7 +208,10 @@ impl Link {
     pub(crate) fn allot(&mut self, tick: Tick, users: &[FlowOnLink]) -> Vec<f64> {
         let now = tick.now;
         self.load = Load::of(users, now);
+        self.load.unpaced += tick.unaccounted;
+        self.load.unweighted += tick.unaccounted;
         let budget = self.budget(tick, users);
+        self.offered = budget;
         let Load {
             game,
             video,

@@ -48,7 +48,9 @@ fn every_loop_of_the_gateway_has_a_shape_that_linux_6_1_accepts() {
 }
 
 fn check_loops(mut datapath: Datapath) {
-    for name in ["xdp", "up", "down", "up_ip", "down_ip", "replay", "allow"] {
+    for name in [
+        "xdp", "up", "down", "up_ip", "down_ip", "in", "out", "replay", "allow",
+    ] {
         let id = datapath.program_id(&format!("fairlag_{name}")).unwrap();
         let options = ProgInfoQueryOptions::default().include_xlated_prog_insns(true);
         let program = ProgInfoIter::with_query_opts(options).find(|program| program.id == id);

@@ -22,6 +22,7 @@ pub(super) enum Task {
     Pace,
     Release,
     Sync,
+    Schedule,
     Sweep,
     FindBypasses,
 }

@@ -26,6 +26,8 @@ mod state;
 mod status;
 mod table_size;
 mod tuning;
+mod uplinks;
+mod wan;
 mod wifi;
 
 pub(crate) use analyze::{AnalyzeArgs, analyze};

@@ -28,6 +28,9 @@ const LARGEST_MPU: u16 = 256;
 pub(crate) struct GatewaySection {
     #[serde(deserialize_with = "one_or_many")]
     pub(super) lan: Vec<Parsed<InterfaceName>>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub(super) wan: Vec<Parsed<WanLink>>,
+    pub(super) shape: Option<bool>,
     pub(super) down: Option<Parsed<Capacity>>,
     pub(super) up: Option<Parsed<Capacity>>,
     pub(super) shared: Option<Parsed<Capacity>>,
@@ -81,6 +84,33 @@ impl FromStr for InterfaceName {
             );
         }
         Ok(Self(text.to_owned()))
+    }
+}
+
+/// An internet link: `eth1`, or `eth1:30mbit:5mbit` with its rates down and up.
+#[derive(Clone, PartialEq)]
+pub(super) struct WanLink {
+    pub(super) name: String,
+    /// By direction.
+    pub(super) rates: Option<[Capacity; 2]>,
+}
+
+impl FromStr for WanLink {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let rate = |text: &str| text.parse::<Capacity>().map_err(|it| it.to_string());
+        let (name, rates) = match Vec::from_iter(text.split(':'))[..] {
+            [name] => (name, None),
+            [name, down, up] => (name, Some([rate(up)?, rate(down)?])),
+            _ => {
+                return Err(
+                    "give an interface, or one with its rates, as in eth1:30mbit:5mbit".into(),
+                );
+            }
+        };
+        let InterfaceName(name) = name.parse()?;
+        Ok(Self { name, rates })
     }
 }
 

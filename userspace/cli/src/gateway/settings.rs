@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use fairlag_common::gateway::internal::MAX_LINES;
 use fairlag_common::gateway::{Encoding, LinkLayer};
 use fairlag_gateway::{Capacity, Policy, Prefix};
 use fairlag_net::gateway::Hook;
@@ -9,9 +10,11 @@ use ipnet::IpNet;
 
 use super::ROLE;
 use super::directory::DeviceOptions;
-use super::section::{GatewaySection, InterfaceName, MaxFlows, Mpu, Overhead};
+use super::section::{GatewaySection, InterfaceName, MaxFlows, Mpu, Overhead, WanLink};
 use super::table_size::default_max_flows;
 use crate::daemon::{self, DaemonArgs};
+use crate::output::printable;
+use crate::usage::Usage;
 use crate::values::Parsed;
 
 /// The flags of `fairlag gateway`.
@@ -21,6 +24,13 @@ pub(crate) struct GatewayArgs {
     /// route]
     #[arg(long, value_name = "IFACE", num_args = 1..)]
     lan: Vec<InterfaceName>,
+    /// The internet links. The rates and the framing are the first one's; another may be given as
+    /// eth2:30mbit:5mbit [default: those that the routes lead to]
+    #[arg(long, value_name = "IFACE", num_args = 1..)]
+    wan: Vec<WanLink>,
+    /// Leave the uplink's queue alone, and put no scheduler there
+    #[arg(long)]
+    no_shape: bool,
     /// What the link carries toward the home: 20mbit, a range such as 10mbit..80mbit, auto, or
     /// off to leave this direction alone [default: auto]
     #[arg(long, value_name = "RATE")]
@@ -75,6 +85,9 @@ pub(crate) struct GatewayArgs {
 pub(super) struct Options {
     /// Empty if the user has named none, until the gateway has chosen.
     pub(super) lan: Vec<String>,
+    /// Empty if the routes are to tell.
+    pub(super) wan: Vec<WanLink>,
+    pub(super) shape: bool,
     pub(super) hook: Hook,
     pub(super) max_flows: u32,
     pub(super) local: Vec<IpNet>,
@@ -83,6 +96,12 @@ pub(super) struct Options {
     pub(super) policy: Policy,
     pub(super) devices: DeviceOptions,
     pub(super) link: LinkLayer,
+}
+
+impl Options {
+    pub(super) fn wan_names(&self) -> Vec<String> {
+        self.wan.iter().map(|link| link.name.clone()).collect()
+    }
 }
 
 impl GatewayArgs {
@@ -102,6 +121,26 @@ impl GatewayArgs {
         Ok(LinkLayer::new(overhead, mpu, encoding).with_wash(self.wash || file.wash))
     }
 
+    fn wan(&self, file: &GatewaySection, lan: &[String]) -> Result<Vec<WanLink>, Usage> {
+        let wan = match self.wan.is_empty() {
+            true => file.wan.iter().map(|it| it.0.clone()).collect(),
+            false => self.wan.clone(),
+        };
+        for (index, WanLink { name, .. }) in wan.iter().enumerate() {
+            let fault = if lan.contains(name) {
+                "is given as both --lan and --wan: it faces either the home or the internet"
+            } else if wan[..index].iter().any(|it| it.name == *name) {
+                "is given twice in --wan"
+            } else if index == MAX_LINES {
+                "is one too many: --wan takes up to eight links"
+            } else {
+                continue;
+            };
+            return Err(Usage(format!("{} {fault}", printable(name))));
+        }
+        Ok(wan)
+    }
+
     /// Reads the config file, and lets the flags win over it.
     pub(super) fn options(&self) -> anyhow::Result<Options> {
         let config = self.daemon.config()?;
@@ -118,6 +157,8 @@ impl GatewayArgs {
             }
         }
         Ok(Options {
+            wan: self.wan(file, &lan)?,
+            shape: !self.no_shape && file.shape.unwrap_or(true),
             lan,
             hook: Parsed::flag_or_file(self.hook, &file.hook).unwrap_or_default(),
             max_flows: Parsed::flag_or_file(self.max_flows, &file.max_flows)

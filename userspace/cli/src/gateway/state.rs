@@ -6,10 +6,12 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use fairlag_common::gateway::{Grant, Settings};
+use fairlag_common::gateway::internal::MAX_LINES;
+use fairlag_common::gateway::{Grant, Settings, SettingsEntry};
 use fairlag_core::Instant;
 use fairlag_gateway::Controller;
 use fairlag_net::clock;
+use fairlag_net::gateway::internal::Uplinks;
 use fairlag_net::gateway::{Datapath, GatewayError, PortState, Ports};
 use tracing::{info, warn};
 
@@ -21,6 +23,7 @@ use super::port_log;
 use super::rate_warnings::RateWarnings;
 use super::settings::{GatewayArgs, Options};
 use super::snapshots::Snapshots;
+use super::wan::{self, Wan};
 use super::wifi::WifiMonitor;
 
 /// The kernel announces a change to an interface in a burst of notices. Waiting this long lets one
@@ -43,6 +46,7 @@ const QUIESCE: Duration = Duration::from_millis(5);
 /// Everything that the run loop owns and the control socket reads.
 pub(super) struct Gateway {
     pub(super) options: Options,
+    pub(super) wan: Wan,
     pub(super) ports: Ports,
     pub(super) datapath: Datapath,
     pub(super) controller: Controller,
@@ -82,6 +86,7 @@ impl Gateway {
         let datapath = Datapath::load(options.max_flows, verbose)?;
         let now = clock::now();
         let mut gateway = Self {
+            wan: Wan::default(),
             ports: Ports::new()?,
             controller: Controller::new(options.policy.clone(), options.max_flows as usize, now),
             holds: Holds::default(),
@@ -112,6 +117,10 @@ impl Gateway {
         }
         gateway.finish_sync(Ok(()), &[]);
         gateway.tick(clock::now())?;
+        let directory = gateway.options.daemon.runtime_directory();
+        let uplinks = Uplinks::new(&mut gateway.datapath, directory)?;
+        gateway.wan.uplinks.start(uplinks, gateway.faults.clone())?;
+        gateway.wan.log_changes(&gateway.ports, &gateway.options);
         let table = gateway.datapath.flows();
         let faults = gateway.faults.clone();
         (gateway.housekeeping).start(table, gateway.options.max_flows, faults)?;
@@ -143,6 +152,7 @@ impl Gateway {
         if now >= self.next_tick {
             let outcome = self.tick(clock::now());
             self.faults.check(Task::Pace, outcome);
+            self.wan.log_changes(&self.ports, &self.options);
         }
         self.follow_host(now);
         self.wakeups()
@@ -169,9 +179,11 @@ impl Gateway {
 
     fn read_reports(&mut self, now: Instant) {
         let mut urgent = false;
-        for report in std::iter::from_fn(|| self.datapath.next_report()).take(REPORT_BATCH) {
-            urgent |= self.controller.on_report(&report);
-            self.journal.note_report(&report);
+        for record in std::iter::from_fn(|| self.datapath.next_routed_report()).take(REPORT_BATCH) {
+            urgent |= self
+                .controller
+                .on_routed_report(&record.report, record.route);
+            self.journal.note_report(&record.report);
         }
         if urgent && std::mem::take(&mut self.idle) {
             self.next_tick = self.next_tick.min(now + WAKE_DELAY);
@@ -187,11 +199,15 @@ impl Gateway {
         if let Some(rates) = self.wifi.take_rates() {
             self.controller.set_stations(&rates);
         }
-        let counters = self.datapath.counters();
-        self.housekeeping.lock().counters = counters;
-        let mut plan = self.controller.tick(now, &counters);
+        let totals = self.datapath.totals();
+        self.housekeeping.lock().counters = totals.counters;
+        let mut plan = self.controller.tick_lines(now, &totals);
+        let mut further = wan::further_lines(&self.controller, &self.options);
         if self.holds.is_suspended(now) {
             plan.settings.hold_lease_ns = 0;
+            further
+                .iter_mut()
+                .for_each(|it| it.settings.hold_lease_ns = 0);
         }
         self.next_tick = plan.next_tick;
         self.idle = plan.idle;
@@ -208,7 +224,9 @@ impl Gateway {
         self.queue_grants(plan.grants);
         self.datapath.apply(&self.unsent, plan.settings)?;
         self.unsent.clear();
-        Ok(())
+        self.wan
+            .schedule(&self.ports, &self.controller, &self.options);
+        self.datapath.apply_further_lines(&further)
     }
 
     /// Keeps each flow's latest grant, for no more flows than the kernel's table has room for.
@@ -249,12 +267,19 @@ impl Gateway {
             lan, hook, local, ..
         } = &self.options;
         self.snapshots.abandon();
+        self.ports.use_internet_links(self.options.wan_names());
         Ok(self.ports.sync(&mut self.datapath, lan, *hook, local)?)
     }
 
     /// Logs what a sync has done, and plans another if it has left anything undone.
     fn finish_sync(&mut self, outcome: anyhow::Result<()>, before: &[(String, PortState)]) {
         port_log::log_changes(&self.ports, before);
+        (self.wan).sync(
+            &self.ports,
+            &mut self.controller,
+            &self.options,
+            clock::now(),
+        );
         let error = outcome.err().map(|error| format!("{error:#}"));
         let error = error.or_else(|| self.ports.shortfall().map(ToString::to_string));
         let mut complete = (self.faults.check(Task::Sync, error.map_or(Ok(()), Err))).is_some();
@@ -306,6 +331,7 @@ impl Gateway {
     /// Ends the lease, gives every held frame back, and only then detaches.
     pub(super) fn stop(mut self) {
         let _ = self.datapath.apply(&[], Settings::default());
+        let _ = (self.datapath).apply_further_lines(&[SettingsEntry::default(); MAX_LINES - 1]);
         // A program that read the old lease may hold one more frame.
         for _ in 0..2 {
             self.holds.flush(&mut self.datapath);

@@ -7,6 +7,7 @@ use fairlag_common::gateway::{Counter, Direction};
 use fairlag_core::{Instant, Rate};
 use fairlag_gateway::LinkStatus;
 use fairlag_net::clock;
+use fairlag_net::gateway::internal::Scheduler;
 use fairlag_net::gateway::{Bypass, HookInUse, PortState};
 use serde::{Deserialize, Serialize};
 
@@ -30,8 +31,11 @@ pub(crate) struct Status {
     problems: Vec<String>,
     /// Whether the kernel runs the programs as machine code. An older release does not say.
     compiled: Option<bool>,
+    /// The first line.
     down: Link,
     up: Link,
+    #[serde(default)]
+    links: Vec<InternetLink>,
     shared: Option<Link>,
     #[serde(flatten)]
     wifi: WifiStatus,
@@ -52,6 +56,20 @@ struct Interface {
     #[serde(default)]
     bypassed: bool,
     detail: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct InternetLink {
+    name: String,
+    /// `attached`, `missing` or `failed`.
+    state: String,
+    /// Links with the same number share their capacity. Line 0 is the status's `down` and `up`.
+    line: Option<usize>,
+    /// The qdisc of the elastic flows, if the uplink's scheduler is ours.
+    scheduler: Option<String>,
+    detail: String,
+    down: Option<Link>,
+    up: Option<Link>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -115,6 +133,37 @@ fn interface(name: &str, state: &PortState, bypasses: &[Bypass]) -> Interface {
     }
 }
 
+/// Adds what is wrong with any of them to `problems`.
+fn internet_links(
+    gateway: &Gateway,
+    now: Instant,
+    problems: &mut Vec<String>,
+) -> Vec<InternetLink> {
+    let mut links = Vec::new();
+    for link in gateway.ports.links() {
+        let condition = gateway.wan.condition(link, &gateway.options);
+        if condition.is_problem {
+            problems.push(format!("{}: {}", link.name, condition.text));
+        }
+        let line = link.place.map(|it| it.line);
+        let both = line.and_then(|line| gateway.controller.line(line));
+        let one = |direction: Direction| both.map(|it| Link::new(it[direction as usize], now));
+        links.push(InternetLink {
+            name: link.name.clone(),
+            state: interface(&link.name, &link.state, &[]).state,
+            line,
+            scheduler: match gateway.wan.scheduler(link) {
+                Some(Scheduler::Ours(kind)) => Some(kind.to_owned()),
+                _ => None,
+            },
+            detail: condition.text,
+            down: one(Direction::Down),
+            up: one(Direction::Up),
+        });
+    }
+    links
+}
+
 pub(super) fn collect(gateway: &Gateway) -> Status {
     let now = clock::now();
     let Gateway {
@@ -153,6 +202,7 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
         let (finding, fix) = crate::doctor::interpreted();
         problems.push(format!("{finding}; {fix}"));
     }
+    let links = internet_links(gateway, now, &mut problems);
     let ports = gateway.ports.states().iter();
     Status {
         role: ROLE.to_owned(),
@@ -165,6 +215,7 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
         compiled: Some(compiled),
         down: Link::new(controller.link(Direction::Down), now),
         up: Link::new(controller.link(Direction::Up), now),
+        links,
         shared: controller.shared().map(|link| Link::new(link, now)),
         wifi: gateway.wifi.status(),
         flows: Flows {
@@ -190,6 +241,9 @@ pub(crate) fn print_status(status: &Status) -> anyhow::Result<()> {
     for interface in &status.interfaces {
         output::line(&format!("{}: {}", interface.name, interface.detail))?;
     }
+    for link in &status.links {
+        output::line(&format!("{}: {}", link.name, link.detail))?;
+    }
     if status.compiled == Some(true) {
         output::line("programs: compiled to machine code")?;
     }
@@ -206,14 +260,20 @@ pub(crate) fn print_status(status: &Status) -> anyhow::Result<()> {
     ))?;
     status.wifi.print()?;
 
-    let links = [
-        ("down", Some(&status.down)),
-        ("up", Some(&status.up)),
-        ("shared", status.shared.as_ref()),
+    let mut links = vec![
+        ("down".to_owned(), Some(&status.down)),
+        ("up".to_owned(), Some(&status.up)),
     ];
+    for InternetLink { name, down, up, .. } in status.links.iter().filter(|it| it.line > Some(0)) {
+        links.extend([
+            (format!("{name} down"), down.as_ref()),
+            (format!("{name} up"), up.as_ref()),
+        ]);
+    }
+    links.push(("shared".to_owned(), status.shared.as_ref()));
     let links = links
-        .into_iter()
-        .filter_map(|(name, link)| Some((name, link?)));
+        .iter()
+        .filter_map(|(name, link)| Some((name, (*link)?)));
     let mut table = Table::default();
     table.row(&[]);
     table.row(&[

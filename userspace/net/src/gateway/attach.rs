@@ -19,9 +19,17 @@ use super::interfaces::Interface;
 use super::{GatewayError, errno, failed, failed_without};
 use crate::netlink::Netlink;
 
-/// The tc programs, for interfaces with Ethernet headers and for those without.
-const INGRESS: [&str; 2] = ["fairlag_up", "fairlag_up_ip"];
-const EGRESS: [&str; 2] = ["fairlag_down", "fairlag_down_ip"];
+/// The tc programs: for a LAN interface with Ethernet headers, for one without, and for an
+/// internet link or a tunnel.
+const INGRESS: [&str; 3] = ["fairlag_up", "fairlag_up_ip", "fairlag_in"];
+const EGRESS: [&str; 3] = ["fairlag_down", "fairlag_down_ip", "fairlag_out"];
+
+/// What an interface faces.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Side {
+    Lan,
+    Internet,
+}
 
 /// Filter priorities are tried up to this one. Those that other kinds of filter use are refused.
 const LAST_PRIORITY: u16 = 16;
@@ -76,6 +84,7 @@ impl fmt::Display for HookInUse {
 /// The programs on one interface. Dropping it detaches them.
 pub(super) struct Attachment {
     pub(super) index: u32,
+    pub(super) side: Side,
     pub(super) ingress: HookInUse,
     pub(super) egress: HookInUse,
     /// Why `auto` did not choose XDP.
@@ -91,10 +100,12 @@ impl Attachment {
         datapath: &mut Datapath,
         netlink: &Netlink,
         interface: &Interface,
+        side: Side,
         hook: Hook,
     ) -> Result<Self, GatewayError> {
         let mut attachment = Self {
             index: interface.index,
+            side,
             ingress: HookInUse::Xdp,
             egress: HookInUse::Tcx,
             fallback: None,
@@ -112,7 +123,10 @@ impl Attachment {
                 let _ = tc::qdisc_detach_program(&interface.name, side, name);
             }
         }
-        let flavour = usize::from(!interface.is_ethernet);
+        let flavour = match side {
+            Side::Lan => usize::from(!interface.is_ethernet),
+            Side::Internet => 2,
+        };
         attachment.egress = attachment.attach_tc(
             datapath,
             netlink,
@@ -120,7 +134,7 @@ impl Attachment {
             TcAttachType::Egress,
             EGRESS[flavour],
         )?;
-        if hook != Hook::Tc {
+        if hook != Hook::Tc && side == Side::Lan {
             match attach_xdp(datapath, interface)? {
                 Ok(link) => attachment.xdp = Some(link),
                 Err(reason) if hook == Hook::Auto => attachment.fallback = Some(reason),

@@ -1,7 +1,7 @@
 //! Loads the gateway's programs, and reads and writes their maps.
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Mutex, PoisonError};
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
@@ -9,6 +9,7 @@ use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
 use aya::programs::{ProgramError, SchedClassifier, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
+use fairlag_common::gateway::internal::{InterfaceRole, RoutedReport, Totals};
 use fairlag_common::gateway::{
     Counters, GRANTS_AT_ONCE, Grant, HeldFrame, HeldPacket, LinkLayer, Report, Settings,
     SettingsEntry,
@@ -30,10 +31,10 @@ const ALLOW: &str = "fairlag_allow";
 
 /// Prefixes and addresses that count as the home. A large router has a few hundred.
 const MAX_LOCAL_PREFIXES: u32 = 4096;
-/// Interfaces that face the home, a container or a virtual machine. Each has a prefix too.
-const MAX_HOME_INTERFACES: u32 = MAX_LOCAL_PREFIXES;
+/// Interfaces that face the home, a container or the internet. Most have a prefix too.
+const MAX_ROLES: u32 = MAX_LOCAL_PREFIXES;
 
-/// Room for 7,700 reports between two ticks.
+/// Room for 7,200 reports between two ticks.
 const REPORT_RING_BYTES: u32 = 1 << 20;
 /// Room for 1,200 frames before the daemon wakes up.
 const HELD_RING_BYTES: u32 = 1 << 18;
@@ -44,10 +45,10 @@ pub struct Datapath {
     settings: Array<MapData, Plain<SettingsEntry>>,
     link: LinkLayer,
     local: LpmTrie<MapData, Address, u8>,
-    home_interfaces: HashMap<MapData, u32, u8>,
-    counters: PerCpuArray<MapData, Counters>,
+    roles: HashMap<MapData, u32, Plain<InterfaceRole>>,
+    counters: PerCpuArray<MapData, Plain<Totals>>,
     /// Stands in for a reading that fails.
-    last_counters: Mutex<Counters>,
+    last_totals: Mutex<Totals>,
     reports: Ring,
     held: Ring,
     replayer: Replayer,
@@ -120,7 +121,7 @@ impl Datapath {
             .override_global(aya_log::LEVEL, &level, true)
             .map_max_entries("FLOWS", max_flows)
             .map_max_entries("LOCAL", MAX_LOCAL_PREFIXES)
-            .map_max_entries("HOME_INTERFACES", MAX_HOME_INTERFACES)
+            .map_max_entries("ROLES", MAX_ROLES)
             .load(&object)
             .map_err(failed("load the eBPF programs"))?;
         let flows: HashMap<_, _, _> = take(&mut ebpf, "FLOWS")?;
@@ -128,9 +129,9 @@ impl Datapath {
             settings: take(&mut ebpf, "SETTINGS")?,
             link: LinkLayer::default(),
             local: take(&mut ebpf, "LOCAL")?,
-            home_interfaces: take(&mut ebpf, "HOME_INTERFACES")?,
+            roles: take(&mut ebpf, "ROLES")?,
             counters: take(&mut ebpf, "COUNTERS")?,
-            last_counters: Mutex::default(),
+            last_totals: Mutex::default(),
             reports: ring(&ebpf, "REPORTS", REPORT_RING_BYTES)?,
             held: ring(&ebpf, "HELD", HELD_RING_BYTES)?,
             replayer: Replayer::default(),
@@ -188,6 +189,13 @@ impl Datapath {
             .map_err(failed("identify an eBPF program"))
     }
 
+    /// A descriptor of the tc program of this name.
+    pub(super) fn descriptor(&mut self, name: &str) -> Result<OwnedFd, GatewayError> {
+        let action = "identify an eBPF program";
+        let fd = self.classifier(name)?.fd().map_err(failed(action))?;
+        fd.as_fd().try_clone_to_owned().map_err(failed(action))
+    }
+
     /// Whether the kernel has compiled every program that is loaded. It interprets one that its JIT
     /// compiler cannot take, and tells nobody.
     pub fn is_compiled(&self) -> bool {
@@ -222,6 +230,14 @@ impl Datapath {
         renewed.map_err(failed("replace a ring buffer"))
     }
 
+    /// Puts the settings of the lines after the first in force.
+    #[doc(hidden)]
+    pub fn apply_further_lines(&mut self, entries: &[SettingsEntry]) -> Result<(), GatewayError> {
+        (1..).zip(entries).try_for_each(|(line, entry)| {
+            (self.settings.set(line, Plain(*entry), 0)).map_err(failed("renew the lease"))
+        })
+    }
+
     /// Says which addresses are in the home. A flow learns of it by its next report.
     pub fn set_local(&mut self, prefixes: &[IpNet]) -> Result<(), GatewayError> {
         self.set_home(&Home {
@@ -251,23 +267,32 @@ impl Datapath {
                 .insert(&Key::new(length, address), local, 0)
                 .map_err(|error| failed(action())(error))?;
         }
+        Ok(())
+    }
 
-        let known = self.home_interfaces.keys().flatten();
-        for index in Vec::from_iter(known.filter(|it| !home.interfaces.contains(it))) {
-            self.home_interfaces
-                .remove(&index)
-                .map_err(failed("forget an interface of the home"))?;
+    pub(super) fn set_roles(
+        &mut self,
+        roles: &BTreeMap<u32, InterfaceRole>,
+    ) -> Result<(), GatewayError> {
+        let known = self.roles.keys().flatten();
+        for index in Vec::from_iter(known.filter(|it| !roles.contains_key(it))) {
+            (self.roles.remove(&index)).map_err(failed("forget an interface"))?;
         }
-        for index in &home.interfaces {
-            self.home_interfaces
-                .insert(index, 1, 0)
-                .map_err(failed("add an interface of the home"))?;
+        for (index, role) in roles {
+            let action = || format!("add an interface, of at most {MAX_ROLES}");
+            (self.roles.insert(index, Plain(*role), 0)).map_err(|error| failed(action())(error))?;
         }
         Ok(())
     }
 
     /// The next report that waits.
     pub fn next_report(&mut self) -> Option<Report> {
+        self.next_routed_report().map(|it| it.report)
+    }
+
+    /// The same with its flow's route.
+    #[doc(hidden)]
+    pub fn next_routed_report(&mut self) -> Option<RoutedReport> {
         self.reports.read()
     }
 
@@ -316,11 +341,25 @@ impl Datapath {
 
     /// The programs' counters, summed over the CPUs.
     pub fn counters(&self) -> Counters {
-        let mut sums = (self.last_counters.lock()).unwrap_or_else(PoisonError::into_inner);
+        self.totals().counters
+    }
+
+    /// The same with each line's totals.
+    #[doc(hidden)]
+    pub fn totals(&self) -> Totals {
+        type Words = [u64; size_of::<Totals>() / size_of::<u64>()];
+        let mut totals = (self.last_totals.lock()).unwrap_or_else(PoisonError::into_inner);
         if let Ok(per_cpu) = self.counters.get(&0, 0) {
-            *sums = std::array::from_fn(|index| per_cpu.iter().map(|it| it[index]).sum());
+            let mut sums: Words = [0; _];
+            for Plain(one) in per_cpu.iter() {
+                let words: &Words = zerocopy::transmute_ref!(one);
+                sums.iter_mut()
+                    .zip(words)
+                    .for_each(|(sum, word)| *sum += word);
+            }
+            *totals = zerocopy::transmute!(sums);
         }
-        *sums
+        *totals
     }
 
     /// A handle on the flow table, for use on any thread.

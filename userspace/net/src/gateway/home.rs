@@ -42,6 +42,8 @@ pub(super) struct Topology<'a> {
     pub(super) interfaces: &'a [Interface],
     pub(super) routes: &'a [Route],
     pub(super) lan: &'a [u32],
+    /// The internet links that the user has named.
+    pub(super) wan: &'a [u32],
     /// Whether the host has ever had a default route. Until then any interface but a bridge may
     /// be the one that faces the internet.
     pub(super) knows_internet: bool,
@@ -52,6 +54,8 @@ struct Sides<'a> {
     lan: &'a [u32],
     /// The LAN interfaces, and the bridges and VLANs on top of them.
     above_lan: Vec<u32>,
+    /// The interfaces that lead to the internet.
+    internet: BTreeSet<u32>,
     /// The interfaces that lead neither to the internet nor into a tunnel.
     inner: BTreeMap<u32, Medium>,
     /// Bridges with a default route only in a policy table, as for a VPN that runs in a container.
@@ -94,6 +98,7 @@ impl<'a> Sides<'a> {
             internet.extend(route.interfaces.iter().filter(may_be_wan));
         }
 
+        internet.extend(topology.wan);
         let inner = topology.interfaces.iter().filter(|it| {
             let is_containers = it.medium == Medium::Bridge && !above_lan.contains(&it.index);
             let is_known = topology.knows_internet || is_containers;
@@ -101,6 +106,7 @@ impl<'a> Sides<'a> {
         });
         Self {
             inner: inner.map(|it| (it.index, it.medium)).collect(),
+            internet,
             lan,
             above_lan,
             policy_bridges,
@@ -123,6 +129,15 @@ impl<'a> Sides<'a> {
             matches!(medium, Medium::Bridge | Medium::Guest) || self.above_lan.contains(&index)
         })
     }
+}
+
+/// The interfaces that the routes lead to the internet by, tunnels included.
+pub(super) fn internet_interfaces<'a>(topology: &Topology<'a>) -> Vec<&'a Interface> {
+    let sides = Sides::of(topology);
+    let links = &sides.internet - &sides.policy_bridges;
+    // A default route through loopback is a black hole.
+    let is_link = |it: &&Interface| links.contains(&it.index) && !it.is_loopback;
+    topology.interfaces.iter().filter(is_link).collect()
 }
 
 /// The prefix of the IPv6 site that `prefix` lies in. An ISP delegates no more than that to a home.
@@ -203,6 +218,7 @@ mod tests {
             in_main_table: true,
             interfaces: vec![interface],
             has_next_hop,
+            metric: 0,
         }
     }
 
@@ -253,6 +269,7 @@ mod tests {
             interfaces: &interfaces,
             routes: &routes,
             lan: &[LAN],
+            wan: &[],
             knows_internet,
         };
         Home::new(&topology, configured)

@@ -17,6 +17,10 @@ const MAX_DEPTH: usize = 8;
 /// From linux/if_link.h: whether a tap passes virtio's headers, as a virtual machine's does.
 const IFLA_TUN_VNET_HDR: u16 = 5;
 
+/// The virtual interfaces with a far end of their own that are no tunnels: those of PPP and of
+/// modems, and those that only pass on another's packets.
+const LINE_KINDS: [&str; 6] = ["ppp", "rmnet", "wwan", "ifb", "vrf", "nlmon"];
+
 /// Where the frames that an interface sends may end up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Medium {
@@ -38,7 +42,10 @@ pub(super) struct Interface {
     pub(super) other_names: Vec<String>,
     pub(super) is_up: bool,
     pub(super) is_ethernet: bool,
+    pub(super) is_loopback: bool,
     pub(super) medium: Medium,
+    /// Whether its packets go on wrapped in others, through another interface.
+    pub(super) is_tunnel: bool,
     pub(super) xdp_program: Option<u32>,
     /// The bridge or bond that it is a port of.
     pub(super) master: Option<u32>,
@@ -61,6 +68,7 @@ impl Interface {
             index: link.header.index,
             is_up: link.header.flags.contains(LinkFlags::Up),
             is_ethernet: matches!(kind, LinkLayerType::Ether | LinkLayerType::Loopback),
+            is_loopback: kind == LinkLayerType::Loopback,
             ..Self::default()
         };
         let (mut lower, mut info) = (None, Vec::new());
@@ -91,6 +99,9 @@ impl Interface {
         } else if let Some(LinkInfo::Kind(kind)) = info.first() {
             interface.medium = medium(kind, &info);
         }
+        let is_line = |kind: &InfoKind| LINE_KINDS.contains(&&*kind.to_string());
+        interface.is_tunnel = interface.medium == Medium::Remote
+            && matches!(info.first(), Some(LinkInfo::Kind(kind)) if !is_line(kind));
         interface
     }
 

@@ -1,4 +1,4 @@
-//! The gateway's kernel side: its programs and maps, and their places on the LAN interfaces.
+//! The gateway's kernel side: its programs and maps, and their places on the interfaces.
 
 mod attach;
 mod bypass;
@@ -6,6 +6,7 @@ mod datapath;
 mod flow_table;
 mod home;
 mod interfaces;
+mod internet;
 mod object;
 mod offloads;
 mod plain;
@@ -15,6 +16,7 @@ mod ring;
 mod routes;
 mod snapshot;
 mod sys;
+mod uplink;
 mod wifi;
 
 use std::error::Error;
@@ -27,6 +29,13 @@ pub use flow_table::FlowTable;
 pub use ports::{PortState, Ports};
 pub use snapshot::{Snapshot, SnapshotRequest};
 pub use wifi::{MacLimit, Radio, Wifi, Wireless};
+
+/// What the daemon needs besides. It is not a supported interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use super::ports::{InternetLink, Place};
+    pub use super::uplink::{Order, Scheduler, Uplinks};
+}
 
 /// Why the gateway cannot do something.
 #[derive(Debug, thiserror::Error)]

@@ -115,7 +115,7 @@ impl Offloads {
 }
 
 /// A number that no other network namespace has had since the machine started.
-fn namespace_cookie() -> io::Result<u64> {
+pub(super) fn namespace_cookie() -> io::Result<u64> {
     let socket = Socket::new(Domain::UNIX, Type::DGRAM, None)?;
     let mut cookie = 0_u64;
     let mut size = size_of_val(&cookie) as libc::socklen_t;

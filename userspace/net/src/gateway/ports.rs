@@ -1,13 +1,15 @@
-//! Keeps the programs on the LAN interfaces, as those come and go.
+//! Keeps the programs on the LAN interfaces, the internet links and the tunnels, as those come and go.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
+use fairlag_common::gateway::internal::{InterfaceRole, MAX_LINES, OWN_PACKETS};
 use ipnet::IpNet;
 
-use super::attach::{Attachment, Hook, HookInUse};
+use super::attach::{Attachment, Hook, HookInUse, Side};
 use super::datapath::Datapath;
 use super::interfaces::{self, Interface};
+use super::internet::{Internet, LineNames, Obstacle};
 use super::offloads::Offloads;
 use super::snapshot::{Snapshot, SnapshotRequest};
 use super::{GatewayError, failed, routes};
@@ -33,6 +35,28 @@ pub enum PortState {
     Failed(String),
 }
 
+/// An internet link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InternetLink {
+    /// Its interface's name.
+    pub name: String,
+    /// How the gateway stands with it.
+    pub state: PortState,
+    /// Where it is, if the programs run on it.
+    pub place: Option<Place>,
+}
+
+/// An interface with the programs for an internet link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// Its index.
+    pub index: u32,
+    /// Whether its packets have an Ethernet header.
+    pub is_ethernet: bool,
+    /// The index of its line.
+    pub line: usize,
+}
+
 /// The LAN interfaces. Dropping this detaches the programs.
 pub struct Ports {
     netlink: Netlink,
@@ -41,6 +65,10 @@ pub struct Ports {
     /// Dropped after the attachments, so that no program meets a packet that it would damage.
     offloads: Offloads,
     states: Vec<(String, PortState)>,
+    /// The internet links that the user has named, if the programs are to run on any.
+    wan: Option<Vec<String>>,
+    lines: LineNames,
+    links: Vec<InternetLink>,
     knows_internet: bool,
     shortfall: Option<GatewayError>,
 }
@@ -55,6 +83,9 @@ impl Ports {
             attachments: Vec::new(),
             offloads: Offloads::new()?,
             states: Vec::new(),
+            wan: None,
+            lines: LineNames::new(),
+            links: Vec::new(),
             knows_internet: false,
             shortfall: None,
         })
@@ -68,7 +99,27 @@ impl Ports {
 
     /// Tells whether anything has changed since the last call, and [`Self::sync`] is due.
     pub fn take_changes(&self) -> bool {
-        self.changes.take()
+        // Each new rate of our own scheduler comes as a class.
+        self.changes.take_except(libc::RTM_NEWTCLASS)
+    }
+
+    /// From the next sync on, attaches to the internet links too: to those `named`, or else to those
+    /// that the routes show.
+    #[doc(hidden)]
+    pub fn use_internet_links(&mut self, named: Vec<String>) {
+        self.wan = Some(named);
+    }
+
+    /// Each internet link, as of the last sync.
+    #[doc(hidden)]
+    pub fn links(&self) -> &[InternetLink] {
+        &self.links
+    }
+
+    /// Each line's name, by its index.
+    #[doc(hidden)]
+    pub fn lines(&self) -> &[String] {
+        &self.lines
     }
 
     /// Each LAN interface, as of the last sync.
@@ -110,6 +161,8 @@ impl Ports {
         SnapshotRequest {
             lan: names.to_vec(),
             local: local.to_vec(),
+            wan: self.wan.clone().unwrap_or_default(),
+            lines: self.lines.clone(),
             knows_internet: self.knows_internet,
         }
     }
@@ -127,36 +180,106 @@ impl Ports {
             lan: names,
             interfaces: all,
             home,
+            mut internet,
             knows_internet,
         } = snapshot;
         let find = |name: &String| all.iter().find(|interface| interface.is_named(name));
         let lan: Vec<&Interface> = names.iter().filter_map(find).collect();
         self.knows_internet = knows_internet;
+        if self.wan.is_none() {
+            internet = Internet::default();
+        }
+        for index in &home.interfaces {
+            internet.roles.entry(*index).or_default().home = 1;
+        }
+        // What the router itself sends to the LAN, as a transparent proxy does, has had its share.
+        if internet.links.iter().any(|(_, place)| place.is_ok()) {
+            let role = InterfaceRole {
+                home: 1,
+                ..InterfaceRole::default()
+            };
+            internet.roles.insert(OWN_PACKETS, role);
+        }
         // Some local traffic then counts against the internet link, which is better than no gateway.
-        let told = datapath.set_home(&home);
+        let told = datapath
+            .set_home(&home)
+            .and(datapath.set_roles(&internet.roles));
         self.shortfall = self.offloads.turn_off(&all).and(told).err();
 
         self.attachments.retain(|attachment| {
-            let wanted = |interface: &&Interface| {
+            let on_lan = |interface: &&Interface| {
                 interface.index == attachment.index && cover(interface, &lan, &all).is_none()
             };
-            lan.iter().any(wanted) && attachment.is_intact(&self.netlink)
+            let wanted = match attachment.side {
+                Side::Lan => lan.iter().any(on_lan),
+                Side::Internet => internet.has(attachment.index),
+            };
+            wanted && attachment.is_intact(&self.netlink)
         });
         self.states = (names.iter())
             .map(|name| {
-                let state =
-                    match find(name).map(|interface| (interface, cover(interface, &lan, &all))) {
-                        None => PortState::Missing,
-                        Some((_, Some(other))) => PortState::Covered(other.name.clone()),
-                        Some((interface, None)) => self.attach(datapath, interface, hook),
-                    };
+                let state = match find(name)
+                    .map(|interface| (interface, cover(interface, &lan, &all)))
+                {
+                    None => PortState::Missing,
+                    Some((_, Some(other))) => PortState::Covered(other.name.clone()),
+                    Some((interface, None)) => self.attach(datapath, interface, Side::Lan, hook),
+                };
                 (name.clone(), state)
             })
             .collect();
+        self.attach_internet(datapath, internet, &all);
         Ok(())
     }
 
-    fn attach(&mut self, datapath: &mut Datapath, interface: &Interface, hook: Hook) -> PortState {
+    fn attach_internet(&mut self, datapath: &mut Datapath, internet: Internet, all: &[Interface]) {
+        let mut attach = |ports: &mut Self, index: u32| {
+            let interface = all.iter().find(|it| it.index == index)?;
+            let state = ports.attach(datapath, interface, Side::Internet, Hook::Tc);
+            Some((state, interface))
+        };
+        self.lines = internet.lines;
+        self.links.clear();
+        for (name, found) in internet.links {
+            let (mut state, mut place) = (PortState::Missing, None);
+            match found.map(|(index, line)| (attach(self, index), line)) {
+                Ok((Some((outcome, interface)), line)) => {
+                    place = matches!(outcome, PortState::Attached { .. }).then_some(Place {
+                        index: interface.index,
+                        is_ethernet: interface.is_ethernet,
+                        line: line.into(),
+                    });
+                    state = outcome;
+                }
+                Ok((None, _)) | Err(Obstacle::Missing) => {}
+                Err(Obstacle::CarriesLan) => {
+                    state = PortState::Failed(
+                        "it also carries the LAN: give each a VLAN of its own".into(),
+                    );
+                }
+                Err(Obstacle::TooManyLines) => {
+                    state = PortState::Failed(format!(
+                        "there are more than {MAX_LINES}: choose with --wan"
+                    ));
+                }
+            }
+            self.links.push(InternetLink { name, state, place });
+        }
+        // Without the programs, the router's own flows through a tunnel are slowed with its carrier.
+        for index in internet.tunnels {
+            if let Some((PortState::Failed(reason), _)) = attach(self, index) {
+                tracing::debug!("a tunnel is left alone: {reason}");
+            }
+        }
+    }
+
+    fn attach(
+        &mut self,
+        datapath: &mut Datapath,
+        interface: &Interface,
+        side: Side,
+        hook: Hook,
+    ) -> PortState {
         let state = |attachment: &Attachment| PortState::Attached {
             ingress: attachment.ingress,
             egress: attachment.egress,
@@ -169,7 +292,7 @@ impl Ports {
         {
             return state(known);
         }
-        let outcome = Attachment::new(datapath, &self.netlink, interface, hook);
+        let outcome = Attachment::new(datapath, &self.netlink, interface, side, hook);
         match outcome {
             Ok(attachment) => {
                 let state = state(&attachment);

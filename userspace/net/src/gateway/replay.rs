@@ -70,7 +70,7 @@ impl Replayer {
         context[PRIORITY] = metadata.priority;
         context[CONTROL_BLOCK..].copy_from_slice(&[
             frame.interface,
-            frame.down.into(),
+            u32::from(frame.down) | (metadata.on_internet_link as u32) << 1,
             metadata.hash,
             metadata.tc_index,
             metadata.queue_mapping,

@@ -34,6 +34,7 @@ pub(super) struct Route {
     pub(super) interfaces: Vec<u32>,
     /// Whether it leads to another router, and not straight to the address.
     pub(super) has_next_hop: bool,
+    pub(super) metric: u32,
 }
 
 impl Route {
@@ -58,11 +59,12 @@ impl Route {
             AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
             _ => return None,
         };
-        let (mut interfaces, mut has_next_hop) = (Vec::new(), false);
+        let (mut interfaces, mut has_next_hop, mut metric) = (Vec::new(), false, 0);
         for attribute in message.attributes {
             match attribute {
                 RouteAttribute::Destination(RouteAddress::Inet(ip)) => destination = ip.into(),
                 RouteAttribute::Destination(RouteAddress::Inet6(ip)) => destination = ip.into(),
+                RouteAttribute::Priority(number) => metric = number,
                 RouteAttribute::Oif(index) => interfaces.push(index),
                 RouteAttribute::Gateway(_) | RouteAttribute::Via(_) => has_next_hop = true,
                 RouteAttribute::MultiPath(hops) => {
@@ -82,6 +84,7 @@ impl Route {
             in_main_table: header.table == RouteHeader::RT_TABLE_MAIN,
             interfaces,
             has_next_hop,
+            metric,
         })
     }
 }

@@ -5,6 +5,7 @@ use ipnet::IpNet;
 
 use super::home::{Home, Topology};
 use super::interfaces::{self, Interface};
+use super::internet::{Internet, LineNames};
 use super::{GatewayError, failed, routes};
 use crate::netlink::Netlink;
 
@@ -13,6 +14,8 @@ use crate::netlink::Netlink;
 pub struct SnapshotRequest {
     pub(super) lan: Vec<String>,
     pub(super) local: Vec<IpNet>,
+    pub(super) wan: Vec<String>,
+    pub(super) lines: LineNames,
     pub(super) knows_internet: bool,
 }
 
@@ -22,6 +25,7 @@ pub struct Snapshot {
     pub(super) lan: Vec<String>,
     pub(super) interfaces: Vec<Interface>,
     pub(super) home: Home,
+    pub(super) internet: Internet,
     pub(super) knows_internet: bool,
 }
 
@@ -31,16 +35,21 @@ impl SnapshotRequest {
         let netlink = Netlink::route().map_err(failed("open a netlink socket"))?;
         let interfaces = interfaces::list(&netlink).map_err(failed("list the interfaces"))?;
         let routes = routes::list(&netlink).map_err(failed("list the routes"))?;
-        let is_lan = |it: &&Interface| self.lan.iter().any(|name| it.is_named(name));
+        let indices = |names: &[String]| {
+            let is_named = |it: &&Interface| names.iter().any(|name| it.is_named(name));
+            Vec::from_iter(interfaces.iter().filter(is_named).map(|it| it.index))
+        };
         let knows_internet = self.knows_internet || routes.iter().any(|it| it.is_default());
         let topology = Topology {
             interfaces: &interfaces,
             routes: &routes,
-            lan: &Vec::from_iter(interfaces.iter().filter(is_lan).map(|it| it.index)),
+            lan: &indices(&self.lan),
+            wan: &indices(&self.wan),
             knows_internet,
         };
         Ok(Snapshot {
             home: Home::new(&topology, &self.local),
+            internet: Internet::new(&topology, &self.wan, self.lines),
             lan: self.lan,
             interfaces,
             knows_internet,

@@ -38,22 +38,27 @@ const HEADER: usize = 4;
 
 impl Message {
     pub(crate) fn new(family: u16, command: u8, list: &[(u16, &[u8])]) -> Self {
-        let list = Vec::from_iter(
-            list.iter()
-                .map(|(kind, value)| DefaultNla::new(*kind, value.to_vec())),
-        );
-        let mut attributes = vec![0; list.as_slice().buffer_len()];
-        list.as_slice().emit(&mut attributes);
         Self {
             family,
             command,
-            attributes,
+            attributes: emit(list),
         }
     }
 
     pub(crate) fn number(&self, kind: u16) -> Option<u32> {
         number(&self.attributes, kind)
     }
+}
+
+/// Attributes of these kinds and values, as they are sent.
+pub(crate) fn emit(list: &[(u16, &[u8])]) -> Vec<u8> {
+    let list = Vec::from_iter(
+        list.iter()
+            .map(|(kind, value)| DefaultNla::new(*kind, value.to_vec())),
+    );
+    let mut attributes = vec![0; list.as_slice().buffer_len()];
+    list.as_slice().emit(&mut attributes);
+    attributes
 }
 
 pub(crate) fn find(attributes: &[u8], kind: u16) -> Option<&[u8]> {

@@ -1,6 +1,7 @@
 //! Blocking requests to the kernel over netlink, and its notices of change.
 
 pub(crate) mod generic;
+pub(crate) mod tc;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -13,8 +14,9 @@ use netlink_packet_route::link::Prop;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
 
-/// Length of `struct nlmsghdr`.
+/// Length of `struct nlmsghdr`, and the place of its type.
 const HEADER: usize = 16;
+const TYPE: std::ops::Range<usize> = 4..6;
 
 /// The alternative names among an interface's properties.
 pub(crate) fn other_names(properties: Vec<Prop>) -> Vec<String> {
@@ -115,11 +117,17 @@ impl Changes {
     /// Discards the waiting notices, and tells whether there were any. The caller reads the
     /// state afresh, so notices lost to an overflow do no harm.
     pub(crate) fn take(&self) -> bool {
+        self.take_except(libc::NLMSG_NOOP as u16)
+    }
+
+    /// The same, but notices of the type `ignored` do not count.
+    pub(crate) fn take_except(&self, ignored: u16) -> bool {
         let mut changed = false;
         loop {
-            match self.0.recv(&mut &mut [0; HEADER][..], 0) {
+            let mut header = [0; HEADER];
+            match self.0.recv(&mut &mut header[..], 0) {
                 Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => return changed,
-                _ => changed = true,
+                _ => changed |= header[TYPE] != ignored.to_ne_bytes(),
             }
         }
     }

@@ -43,6 +43,13 @@ pub trait Hook: Frame + Copy {
     fn copy_to(&self, held: &mut HeldFrame) -> Option<()>;
 }
 
+/// The interface whose hook has the packet.
+#[inline(always)]
+pub fn interface(skb: Skb) -> u32 {
+    // SAFETY: the kernel gave the program this context.
+    unsafe { (*skb.0).ifindex }
+}
+
 /// The first 16 bits of an IP header, with another traffic class.
 #[inline(always)]
 fn with_traffic_class(first: u16, packet: &Packet, traffic_class: u8) -> u16 {
@@ -294,9 +301,9 @@ impl Hook for Skb {
         let length = last as u32 + 1;
         held.length = length as u16;
         held.from_tc = 1;
+        held.interface = interface(*self);
         // SAFETY: the kernel gave the program this context, and `length` fits the buffer.
         unsafe {
-            held.interface = (*self.0).ifindex;
             let error =
                 bpf_skb_load_bytes(self.0.cast(), 0, held.bytes.as_mut_ptr().cast(), length);
             (error == 0).then_some(())

@@ -4,6 +4,7 @@
 #![no_main]
 
 mod hook;
+mod internet;
 mod log;
 mod maps;
 mod process;
@@ -59,7 +60,31 @@ fn classify(context: &TcContext, direction: Direction, ethernet: bool) -> i32 {
     if replay::finish(skb) {
         return TC_ACT_UNSPEC;
     }
-    match process(skb, direction, ethernet) {
+    tc_action(process(skb, direction, ethernet))
+}
+
+/// Packets that leave by an internet link or a tunnel.
+#[classifier]
+fn fairlag_out(context: TcContext) -> i32 {
+    tc_action(internet::process(Skb(context.skb.skb), Direction::Up))
+}
+
+/// Packets that come in by one.
+#[classifier]
+fn fairlag_in(context: TcContext) -> i32 {
+    tc_action(internet::process(Skb(context.skb.skb), Direction::Down))
+}
+
+/// The filter of the uplink's scheduler, which gives a class id. It uses no map, so one that a killed
+/// daemon has left keeps nothing alive.
+#[classifier]
+fn fairlag_band(context: TcContext) -> i32 {
+    internet::chosen_class(Skb(context.skb.skb)).cast_signed()
+}
+
+#[inline(always)]
+fn tc_action(fate: Fate) -> i32 {
+    match fate {
         // "Unspecified" lets the filters behind this one run.
         Fate::Pass | Fate::Mark => TC_ACT_UNSPEC,
         // Not "stolen" for a held frame: TCX does not know that code, and lets the frame go on.

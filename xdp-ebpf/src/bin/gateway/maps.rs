@@ -3,12 +3,14 @@
 use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
-use aya_ebpf::maps::{Array, HashMap, LpmTrie, PerCpuArray, RingBuf};
-use fairlag_common::gateway::{Calendar, Counters, Flow, FlowKey, Packet, SettingsEntry, Work};
+use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
+use fairlag_common::gateway::internal::{BandNotes, InterfaceRole, MAX_LINES, Totals};
+use fairlag_common::gateway::{Calendar, Direction, Flow, FlowKey, Packet, SettingsEntry, Work};
 use fairlag_common::ip::Address;
 
+/// An entry for each line.
 #[map]
-static SETTINGS: Array<SettingsEntry> = Array::with_max_entries(1, 0);
+static SETTINGS: Array<SettingsEntry> = Array::with_max_entries(MAX_LINES as u32, 0);
 
 /// Not an LRU table: a flood must not evict live flows. Entries take memory only while in use.
 #[map]
@@ -22,15 +24,23 @@ static BLANK_FLOW: Array<Flow> = Array::with_max_entries(1, 0);
 #[map]
 static LOCAL: LpmTrie<Address, u8> = LpmTrie::with_max_entries(1, 0);
 
-/// The interfaces by which only traffic from within the home enters.
+/// By the interface's index.
 #[map]
-static HOME_INTERFACES: HashMap<u32, u8> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+static ROLES: HashMap<u32, InterfaceRole> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
 #[map]
-static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
+static COUNTERS: PerCpuArray<Totals> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
-static CALENDARS: Array<[Calendar; 2]> = Array::with_max_entries(1, 0);
+static CALENDARS: Array<[Calendar; 2]> = Array::with_max_entries(MAX_LINES as u32, 0);
+
+#[map]
+static BAND_NOTES: Array<BandNotes> = Array::with_max_entries(1, 0);
+
+/// The latest SYNs from the internet. One gets an entry among the flows only once the router has
+/// answered it, so a scan or a flood takes no room there. A router answers within microseconds.
+#[map]
+static SYNS: LruHashMap<FlowKey, Packet> = LruHashMap::with_max_entries(512, 0);
 
 /// The packet in hand. The verifier would track it on the stack, path by path. The hooks run
 /// with softirqs off, so one program uses it at a time.
@@ -57,18 +67,18 @@ pub fn ring(slot: &Array<u32>) -> Option<&'static RingBuf> {
 }
 
 #[inline(always)]
-pub fn settings() -> Option<&'static mut SettingsEntry> {
+pub fn settings(line: usize) -> Option<&'static mut SettingsEntry> {
     // SAFETY: map values outlive the program's run, and any bytes are valid for these types.
     SETTINGS
-        .get_ptr_mut(0)
+        .get_ptr_mut(line as u32)
         .map(|settings| unsafe { &mut *settings })
 }
 
 #[inline(always)]
-pub fn calendars() -> Option<&'static mut [Calendar; 2]> {
+pub fn calendars(line: usize) -> Option<&'static mut [Calendar; 2]> {
     // SAFETY: as in `settings`.
     CALENDARS
-        .get_ptr_mut(0)
+        .get_ptr_mut(line as u32)
         .map(|calendars| unsafe { &mut *calendars })
 }
 
@@ -92,9 +102,17 @@ pub fn flow(key: &FlowKey) -> Option<&'static mut Flow> {
     FLOWS.get_ptr_mut(key).map(|flow| unsafe { &mut *flow })
 }
 
-/// Makes the flow's entry, unless the table is full.
+/// The flow's entry, which is made if need be, unless the table is full.
+#[inline(always)]
+pub fn flow_or_new(key: &FlowKey) -> Option<&'static mut Flow> {
+    flow(key).or_else(|| {
+        insert_flow(key);
+        flow(key)
+    })
+}
+
 #[inline(never)]
-pub fn insert_flow(key: &FlowKey) {
+fn insert_flow(key: &FlowKey) {
     // The other direction may win the race to insert it, which is as good.
     let _ = BLANK_FLOW
         .get(0)
@@ -107,19 +125,50 @@ pub fn insert_flow(key: &FlowKey) {
     locate(new, key);
 }
 
-/// Decides whether the flow stays in the home. The routes say so for most. Where NAT hides the
-/// far end, the interface that its packets come from does.
+/// Decides whether the flow stays in the home, and which line it takes if not. The routes say so
+/// for most. Where NAT hides the far end, the interface that its packets come from does.
 #[inline(never)]
 pub fn locate(flow: &mut Flow, key: &FlowKey) {
     let by_route = LOCAL.get(Key::new(128, key.server)).copied().unwrap_or(0);
-    let by_interface = HOME_INTERFACES.get_ptr(flow.ingress_ifindex).is_some();
-    flow.local = flow.mirrored | by_route | u8::from(by_interface);
+    flow.local = flow.mirrored | by_route;
+    if let Some(role) = role(flow.ingress_ifindex) {
+        flow.local |= role.home;
+        (flow.route.line, flow.route.tunnel) = (role.line, role.tunnel);
+    }
 }
 
 #[inline(always)]
-pub fn counters() -> Option<&'static mut Counters> {
+pub fn role(interface: u32) -> Option<&'static InterfaceRole> {
+    // SAFETY: as in `flow`.
+    ROLES.get_ptr(interface).map(|role| unsafe { &*role })
+}
+
+#[inline(always)]
+pub fn band_notes() -> Option<&'static mut BandNotes> {
+    // SAFETY: as in `settings`.
+    BAND_NOTES
+        .get_ptr_mut(0)
+        .map(|notes| unsafe { &mut *notes })
+}
+
+#[inline(never)]
+pub fn remember_syn(syn: &Packet) {
+    let _ = SYNS.insert(&syn.key, syn, 0);
+}
+
+/// Shows the flow the SYN that it began with.
+#[inline(never)]
+pub fn recall_syn(flow: &mut Flow, key: &FlowKey) {
+    if let Some(syn) = SYNS.get_ptr(key) {
+        // SAFETY: the value is only written as a `Packet`, and a preallocated one is never freed.
+        flow.open(unsafe { &*syn }, Direction::Down);
+    }
+}
+
+#[inline(always)]
+pub fn totals() -> Option<&'static mut Totals> {
     // SAFETY: the value belongs to this CPU.
     COUNTERS
         .get_ptr_mut(0)
-        .map(|counters| unsafe { &mut *counters })
+        .map(|totals| unsafe { &mut *totals })
 }

@@ -14,11 +14,13 @@ use crate::maps;
 use crate::process::parse;
 
 /// Sends the frame to its interface, unless a later acknowledgement has made it useless. The
-/// control block holds the interface, the direction, the hash, the class and the queue.
+/// control block holds the interface, the way, the hash, the class and the queue. The way's low bit
+/// is the direction, and the next is set for a frame that was taken on an internet link.
 #[inline(always)]
 pub fn start(context: &TcContext) -> Option<()> {
     let skb = Skb(context.skb.skb);
-    let [interface, down] = [0, 1].map(|index| skb.control(index));
+    let [interface, way] = [0, 1].map(|index| skb.control(index));
+    let (down, on_internet_link) = (way & 1, way >> 1);
     let direction = if down != 0 {
         Direction::Down
     } else {
@@ -42,7 +44,11 @@ pub fn start(context: &TcContext) -> Option<()> {
     skb.set_control(0, REPLAY_MARK);
     skb.set_control(1, !REPLAY_MARK);
     skb.set_control(2, priority);
-    let flags = if down != 0 { 0 } else { BPF_F_INGRESS };
+    let flags = if down == on_internet_link {
+        BPF_F_INGRESS
+    } else {
+        0
+    };
     context.clone_redirect(interface, flags.into()).ok()
 }
 
