@@ -51,7 +51,7 @@ fn a_held_frame_keeps_its_mark_and_priority() -> Result<()> {
 }
 
 /// Puts a host at 172.17.0.2 behind the router's `inner`, which is a bridge's port or not.
-fn host_behind(router: &Host, bridged: bool) -> Result<Host> {
+pub(crate) fn host_behind(router: &Host, bridged: bool) -> Result<Host> {
     let host = Host::new("container")?;
     router.cable("inner", &host, "eth0")?;
     router.ip(match bridged {
@@ -199,7 +199,11 @@ fn a_running_flow_follows_a_change_of_routes() -> Result<()> {
 #[test]
 fn a_load_on_the_link_that_the_gateway_does_not_see_is_reported() -> Result<()> {
     let rig = Rig::new()?;
-    let gateway = rig.gateway("")?;
+    // The programs on the true link would see it.
+    rig.home
+        .router
+        .ip("link add spare up type veth peer name spare-peer")?;
+    let gateway = rig.gateway("--wan spare")?;
     let unnamed = host_behind(&rig.home.router, false)?;
     let pair = Pair::new(&unnamed, &rig.server, rig.server.ipv4, Protocol::TCP)?;
     let download = pair.transfer(Sender::Server)?;

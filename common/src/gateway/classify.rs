@@ -205,6 +205,11 @@ impl Classifier {
         Class::from_code(self.class).unwrap_or(Class::Other)
     }
 
+    #[inline(always)]
+    pub(super) fn began_with_quic(&self) -> bool {
+        self.signatures & QUIC != 0
+    }
+
     /// Whether it has seen datagrams, but too few to vote.
     #[inline(always)]
     pub(super) fn is_undecided(&self) -> bool {

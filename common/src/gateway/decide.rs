@@ -35,7 +35,12 @@ impl Flow {
             self.follow_tcp(work, direction, settings, calendars);
         }
         barrier();
-        self.enforce(work, direction, settings);
+        self.enforce(
+            work,
+            direction,
+            settings,
+            &mut calendars[Direction::Down as usize],
+        );
         barrier();
         if work.packet.is_tcp() {
             self.sample_round_trip(work, direction);
@@ -85,6 +90,10 @@ impl Flow {
                 (down, up)
             };
             let seen = [this.meter.last_seen_ns, other.meter.last_seen_ns];
+            if direction == Direction::Down && seen[0] == 0 {
+                self.time_handshake(now, seen[1]);
+            }
+            barrier();
             self.classifier
                 .observe(packet, direction, now, &seen, &mut work.verdict.note);
         }

@@ -1,6 +1,7 @@
 //! What is done to a packet besides its window: the virtual queue of a flow that no window
 //! controls, Wi-Fi's marks for real-time flows, and the washing of the ISP's marks.
 
+use super::calendar::Calendar;
 use super::classify::Class;
 use super::flow::{Control, Flow};
 use super::maps::{Direction, Settings};
@@ -11,6 +12,9 @@ use super::work::{Fate, Work};
 
 /// The ECN bits of a traffic class. Both set mean "congestion experienced".
 const ECN: u8 = 0b11;
+
+/// The ECN bits by which a sender says that its congestion control is scalable (L4S, RFC 9331).
+const ECT_1: u8 = 0b01;
 
 /// The DSCP values that RFC 8325 maps to Wi-Fi's voice and video queues.
 const EXPEDITED: u8 = 46 << 2;
@@ -33,7 +37,13 @@ fn is_feedback(packet: &Packet) -> bool {
 impl Flow {
     /// Delays the packet if it is feedback, polices it if it is data, or else marks it for Wi-Fi.
     #[inline(always)]
-    pub(super) fn enforce(&mut self, work: &mut Work, direction: Direction, settings: &Settings) {
+    pub(super) fn enforce(
+        &mut self,
+        work: &mut Work,
+        direction: Direction,
+        settings: &Settings,
+        downlink: &mut Calendar,
+    ) {
         if work.now >= settings.lease_ns {
             return;
         }
@@ -48,7 +58,7 @@ impl Flow {
             if can_delay(work, class, settings)
                 && self.has_virtual_queue(class, direction.reversed(), settings)
             {
-                self.delay_feedback(work, direction);
+                self.delay_feedback(work, direction, settings, downlink);
             }
         } else if self.has_virtual_queue(class, direction, settings) {
             self.police(work, direction);
@@ -75,14 +85,26 @@ impl Flow {
 
     /// Delayed feedback slows any sender that waits for it, whatever that sender makes of loss.
     #[inline(always)]
-    fn delay_feedback(&mut self, work: &mut Work, direction: Direction) {
-        let (_, data) = self.split(direction);
-        let pacer = &mut data.pacer;
-        work.verdict.hold(match direction {
+    fn delay_feedback(
+        &mut self,
+        work: &mut Work,
+        direction: Direction,
+        settings: &Settings,
+        downlink: &mut Calendar,
+    ) {
+        let now = work.now;
+        let release = match direction {
             // A download is answered at once, so its feedback can wait out the virtual queue.
-            Direction::Up => pacer.release_time(work.now, pacer.ready_time(work.now)),
-            Direction::Down => pacer.space_feedback(work.now),
-        });
+            Direction::Up => {
+                let wanted = match self.ack_clock.rtt_us {
+                    0 => self.split(direction).1.pacer.ready_time(now),
+                    _ => self.clock_feedback(work, settings, downlink),
+                };
+                self.split(direction).1.pacer.release_time(now, wanted)
+            }
+            Direction::Down => self.split(direction).1.pacer.space_feedback(now),
+        };
+        work.verdict.hold(release);
     }
 
     #[inline(always)]
@@ -90,7 +112,8 @@ impl Flow {
         let (data, _) = self.split(direction);
         let verdict = &mut work.verdict;
         let takes_marks = work.packet.traffic_class & ECN != 0;
-        match data.pacer.police(work.now, work.bytes) {
+        let is_scalable = work.packet.traffic_class & ECN == ECT_1;
+        match data.pacer.police(work.now, work.bytes, is_scalable) {
             Policed::Pass => {}
             Policed::Signal if takes_marks => {
                 verdict.traffic_class |= ECN;

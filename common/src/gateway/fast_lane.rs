@@ -120,7 +120,8 @@ impl Flow {
             }
         } else if self.class(&work.packet.key) == Class::BulkUdp && work.packet.is_udp() {
             let this = &mut self.halves[direction as usize];
-            if this.pacer.was_unqueued(work.now) {
+            let is_clocked = direction == Direction::Up && self.ack_clock.is_doubling();
+            if this.pacer.was_unqueued(work.now) && !is_clocked {
                 this.lane.payload = allowed(this);
             }
         }

@@ -7,6 +7,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::ack_clock::AckClock;
 use super::checksum::Offload;
 use super::classify::{Class, Classifier};
 use super::forecast::ArrivalForecast;
@@ -83,6 +84,7 @@ pub struct Flow {
     pub(super) reported_ns: u64,
     pub(super) halves: [HalfFlow; 2],
     pub(super) classifier: Classifier,
+    pub(super) ack_clock: AckClock,
     pub(super) handshake: Handshake,
     /// Of its TCP segments.
     pub offload: Offload,
@@ -210,6 +212,7 @@ impl Flow {
             };
             report.rtt[index] = half.rtt.measured;
         }
+        report.rtt[Direction::Up as usize].unloaded_us |= self.ack_clock.rtt_us;
         let from_server = &self.halves[Direction::Down as usize].rtt;
         (report.stamp, report.stamp_seen_us) = (from_server.stamp, from_server.stamp_seen_us);
         report.mac = self.mac;

@@ -4,6 +4,7 @@
 //! Times are plain integers here, because these types are map layouts: `_ns` and `now` are
 //! nanoseconds of the monotonic clock, `_us` microseconds, and a pace is bytes per second.
 
+mod ack_clock;
 mod band;
 mod barrier;
 mod calendar;

@@ -9,6 +9,7 @@ const END: u8 = 0;
 const NOP: u8 = 1;
 const MSS: u8 = 2;
 const SCALE: u8 = 3;
+const SACK: u8 = 5;
 const STAMPS: u8 = 8;
 const MD5: u8 = 19;
 const AO: u8 = 29;
@@ -21,7 +22,7 @@ const MAX_SCALE: u8 = 14;
 const MAX_WORDS: usize = 10;
 /// Options and padding bytes read in one header. Real stacks stay under ten.
 const MAX_OPTIONS: usize = 16;
-/// The longest option that is read.
+/// The most that is read of an option.
 const LONGEST: usize = 10;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -65,6 +66,9 @@ impl Options {
                 (_, 0 | 1) => return None,
                 (MSS, 4) => segment.mss = u16::from_be_bytes([a, b]),
                 (SCALE, 3) => segment.scale = a.min(MAX_SCALE),
+                (SACK, 10..) => {
+                    (segment.sack, segment.has_sack) = (u32::from_be_bytes([e, f, g, h]), true)
+                }
                 (STAMPS, 10) => {
                     segment.set_stamps([[a, b, c, d], [e, f, g, h]].map(u32::from_ne_bytes))
                 }

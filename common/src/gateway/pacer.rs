@@ -13,6 +13,10 @@ const POLICED_BURST: u64 = 4 * MILLISECOND;
 /// queue to stay at their share, and this one delays nobody else.
 const TARGET: u64 = 30 * MILLISECOND;
 
+/// A scalable sender is told from this queue on, and the time of its packet (RFC 9332, 2.5.1). It
+/// expects a mark on every packet beyond that, and gives way only a little for each.
+const SCALABLE_TARGET: u64 = MILLISECOND;
+
 /// The time that a sender gets to react to the first signal: a long round trip.
 const INTERVAL: u64 = 120 * MILLISECOND;
 
@@ -208,9 +212,15 @@ impl Pacer {
         release
     }
 
+    /// Gives the flow no signal before `time`.
+    #[inline(always)]
+    pub(super) fn spare_until(&mut self, time: u64) {
+        self.next_check_ns = self.next_check_ns.max(time);
+    }
+
     /// Passes `bytes` through the virtual queue.
     #[inline(always)]
-    pub(super) fn police(&mut self, now: u64, bytes: u32) -> Policed {
+    pub(super) fn police(&mut self, now: u64, bytes: u32, is_scalable: bool) -> Policed {
         self.due_ns = self.due_ns.max(now.saturating_sub(POLICED_BURST));
         let backlog = self.due_ns.saturating_sub(now);
         if backlog > MIN_HOLD {
@@ -223,6 +233,9 @@ impl Pacer {
         self.unanswered = self.unanswered.saturating_add(bytes);
         // While feedback waits, the sender is quiet and the queue stands there instead.
         let backlog = backlog.max(self.release_ns.saturating_sub(now));
+        if is_scalable && backlog > SCALABLE_TARGET + self.time_for(bytes) {
+            return Policed::Signal;
+        }
         if backlog < TARGET {
             (self.urgency, self.checked_backlog_ns) = (0, 0);
             return Policed::Pass;

@@ -145,6 +145,12 @@ impl RttSampler {
         self.sent = self.sent.wrapping_add(payload);
     }
 
+    /// Whether data that was sent before this segment has yet to pass.
+    #[inline(always)]
+    pub(super) fn is_overtaken_by(&self, packet: &Packet) -> bool {
+        self.has_sent != 0 && before(self.sent, packet.tcp.seq)
+    }
+
     /// What a segment from the far end shows to have reached it, in the terms of the probes.
     #[inline(always)]
     fn reached(&self, packet: &Packet) -> u32 {

@@ -20,12 +20,15 @@ pub(super) struct Segment {
     pub(super) ack: u32,
     pub(super) stamp: u32,
     pub(super) echo: u32,
+    /// The end of its first SACK block, if `has_sack`.
+    pub(super) sack: u32,
     pub(super) window: u16,
     /// Zero if not given.
     pub(super) mss: u16,
     pub(super) flags: u8,
     pub(super) scale: u8,
     pub(super) has_stamps: bool,
+    pub(super) has_sack: bool,
     /// An option signs the header, or gives the window a meaning beyond this connection.
     pub(super) protected: bool,
     /// It may be edited, and carries no more than data and an acknowledgement.

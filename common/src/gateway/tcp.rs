@@ -180,8 +180,11 @@ impl Flow {
         let crosses_link = self.local == 0;
         let (this, data) = self.split(direction);
         work.leaves = data.pacer.ready_time(work.now);
+        // Data that it has overtaken would overtake it in turn, with an older acknowledgement but
+        // a newer edge, and the sender would then see the edge retreat.
         work.can_hold = work.packet.is_bare_ack()
             && work.packet.small
+            && !this.rtt.is_overtaken_by(&work.packet)
             && work.now < settings.hold_lease_ns
             && !this.forecast.has_just_sent(work.now_us);
         // A thin flow, such as a game's, never waits.

@@ -5,7 +5,11 @@
 //! - is never above the receiver's own, so a real zero stays zero;
 //! - never moves the right edge left, unless the receiver does or the scale is coarse;
 //! - otherwise leaves room for two segments;
-//! - stays the same across duplicate acknowledgements.
+//! - stays the same across the duplicate acknowledgements that a sender counts.
+//!
+//! Data that has arrived behind a hole is no longer in flight. So once a sender has been told of a
+//! loss, the window is measured from the end of what SACK reports. Otherwise each loss would stop
+//! the sender for a round trip.
 //!
 //! A scale is coarse if its unit is larger than a segment. Rounding such a window up to keep the
 //! edge in place gives back all that an acknowledgement took, so it could never shrink. There the
@@ -63,6 +67,10 @@ const GROWTH_FRACTION: u32 = 4;
 /// than its share.
 const THROTTLED_SEGMENTS: u64 = 3;
 
+/// A sender repairs a loss after this many duplicate acknowledgements. Some count only those that
+/// leave the window as it is (RFC 5681, section 2).
+const DUPLICATE_THRESHOLD: u32 = 3;
+
 /// Keeps a shift below 16 where the verifier cannot know that it is.
 const SCALE_MASK: u8 = 0xf;
 
@@ -83,6 +91,9 @@ pub(super) struct Window {
     pub(super) first_flight: u32,
     /// What the fast lane has acknowledged since the last grant, and has not paid for.
     lane_acked: u32,
+    /// How far beyond `ack` the window is measured from, and the duplicates of `ack` so far.
+    sacked: u32,
+    duplicates: u32,
     /// The last window field that left, and whether the gateway chose it.
     field: u16,
     lowered: u8,
@@ -107,6 +118,8 @@ pub(super) struct WindowTerms {
     pub(super) acked: u32,
     lane_acked: u32,
     room: u32,
+    /// How far beyond its number the room starts.
+    sacked: u32,
     floor: u64,
     ceiling: u64,
     wanted: u64,
@@ -202,6 +215,7 @@ impl Window {
         self.edge = furthest(self.edge, ack.wrapping_add(shown));
         self.rounding = self.edge.wrapping_sub(granted_edge) as u16;
         if !before(ack, self.ack) {
+            self.duplicates *= u32::from(ack == self.ack);
             self.ack = ack;
             self.field = field;
             self.lowered = u8::from(field < packet.tcp.window && packet.tcp.flags & SYN == 0);
@@ -215,6 +229,7 @@ impl Window {
         let own = packet.tcp.window;
         self.commit(packet, own, u32::from(own) << self.shift(packet));
         (self.unrestrained, self.lane_acked) = (1, 0);
+        (self.sacked, self.duplicates) = (0, 0);
     }
 
     /// Moves the window along with an acknowledgement in the fast lane, and gives its field: the
@@ -225,7 +240,11 @@ impl Window {
         let field = if unlimited { own } else { self.field };
         let edge = ack.wrapping_add(u32::from(field) << (self.scale & SCALE_MASK));
         let fits = field == own || (field < own && self.lowered != 0);
-        if !fits || before(edge, self.edge) || before(self.edge, ack) {
+        if !fits
+            || self.sacked | self.duplicates != 0
+            || before(edge, self.edge)
+            || before(self.edge, ack)
+        {
             return None;
         }
         self.lane_acked = self.lane_acked.wrapping_add(ack.wrapping_sub(self.ack));
@@ -252,13 +271,25 @@ impl Window {
         self.begin(ack);
         // A stream of data repeats its acknowledgement too, and asks for no room by that.
         let repeats = packet.is_bare_ack() || packet.payload >= terms.mss;
+        let old_front = self.ack.wrapping_add(self.sacked);
         if ack == self.ack && self.lowered != 0 && repeats {
-            terms.field = self.field.min(packet.tcp.window);
-            return 0;
+            self.duplicates = self.duplicates.saturating_add(packet.is_bare_ack().into());
+            if self.duplicates <= DUPLICATE_THRESHOLD || self.sacks_beyond(packet, old_front) == 0 {
+                terms.field = self.field.min(packet.tcp.window);
+                return 0;
+            }
         }
-        terms.room = ahead(self.granted_edge(), ack);
-        (terms.acked, terms.lane_acked) = (ack.wrapping_sub(self.ack), 0);
+        barrier();
+        terms.sacked = 0;
+        if !before(ack, self.ack) {
+            self.sacked = ahead(old_front, ack).max(self.sacks_beyond(packet, ack));
+            terms.sacked = self.sacked;
+        }
+        let front = ack.wrapping_add(terms.sacked);
+        terms.room = ahead(self.granted_edge(), front);
+        (terms.acked, terms.lane_acked) = (front.wrapping_sub(old_front), 0);
         (terms.wanted, terms.expected) = (0, 0);
+        barrier();
         if !before(ack, self.ack) {
             if terms.acked > 0 {
                 terms.lane_acked = core::mem::take(&mut self.lane_acked);
@@ -276,6 +307,13 @@ impl Window {
         }
         barrier();
         self.apply_rules(packet, terms)
+    }
+
+    /// How far beyond `number` the segment shows data to have arrived, within the window.
+    #[inline(always)]
+    fn sacks_beyond(&self, packet: &Packet, number: u32) -> u32 {
+        let is_credible = packet.tcp.has_sack && !before(self.edge, packet.tcp.sack);
+        ahead(packet.tcp.sack, number) * u32::from(is_credible)
     }
 
     /// Follows the sender's slow start.
@@ -375,12 +413,13 @@ impl Window {
         if before(packet.tcp.ack, self.ack) {
             room &= !remainder;
         }
-        let least = room.max(u64::from(MIN_SEGMENTS * terms.mss));
+        let least = room.max(u64::from(MIN_SEGMENTS * terms.mss)) + u64::from(terms.sacked);
+        let wanted = terms.wanted + u64::from(terms.sacked);
         let exact = if remainder >= u64::from(terms.mss) {
-            terms.wanted.max(least)
+            wanted.max(least)
         } else {
             // Rounding the wish down and the duties up keeps a scale from running up a debt.
-            terms.wanted.max(least + remainder) & !remainder
+            wanted.max(least + remainder) & !remainder
         };
         let window = exact.min(u64::from(packet.tcp.window) << shift);
         terms.field = ((window + remainder) >> shift) as u16;

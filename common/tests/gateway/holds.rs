@@ -3,7 +3,7 @@
 use fairlag_common::gateway::Direction::{Down, Up};
 use fairlag_common::gateway::{Fate, Merged, Report, Work};
 
-use crate::rig::{MS, Rig, header, tcp, udp};
+use crate::rig::{MS, Rig, header, syn, tcp, udp};
 
 /// A download whose handshake was missed, 100 ms above its share.
 fn overdrawn(ack: u32) -> Rig {
@@ -80,4 +80,32 @@ fn a_refused_hold_gives_no_sample_of_the_round_trip() {
     rig.now = release + 5 * MS;
     rig.send(Down, &stamped(header(20_000, Some(1), 500), 9, 7, 1000));
     assert_eq!(rig.flow.round_trip_us(), None);
+}
+
+/// Where the edge of the window lies as a segment leaves.
+fn edge(work: &Work, ack: u32) -> u32 {
+    ack + (u32::from(work.verdict.window) << 7)
+}
+
+#[test]
+fn an_acknowledgement_that_has_overtaken_its_own_data_is_not_held() {
+    let mut rig = Rig::new(100_000);
+    rig.send(Up, &tcp(syn(0, None, 1000, Some(7)), 0));
+    rig.now += 30 * MS;
+    rig.send(Down, &tcp(syn(0, Some(1), 1000, Some(7)), 0));
+    let mut ack = 1;
+    let mut next = |rig: &mut Rig, seq| {
+        ack += 1000;
+        (
+            rig.send(Up, &tcp(header(seq, Some(ack), 5000), 0)).unwrap(),
+            ack,
+        )
+    };
+    let held = (0..20).map(|_| next(&mut rig, 1)).last().unwrap().0;
+    assert_eq!(held.verdict.fate, Fate::Hold);
+    // The receiver has sent 1,000 bytes, which come behind its next two acknowledgements.
+    let [(first, first_ack), (second, _)] = [1001; 2].map(|seq| next(&mut rig, seq));
+    let late = rig.send(Up, &tcp(header(1, Some(first_ack - 500), 5000), 1000));
+    assert!(edge(&late.unwrap(), first_ack - 500) > edge(&first, first_ack));
+    assert_eq!([first.verdict.fate, second.verdict.fate], [Fate::Pass; 2]);
 }

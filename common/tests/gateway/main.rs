@@ -4,6 +4,7 @@ mod checksums;
 mod classes;
 mod holds;
 mod link_layer;
+mod queues;
 mod rig;
 mod windows;
 

@@ -278,3 +278,36 @@ fn a_sender_that_ignores_the_window_is_policed_instead() {
         Control::Queue
     );
 }
+
+#[test]
+fn data_behind_a_hole_makes_room_once_the_sender_knows_of_the_loss() {
+    let mut rig = Rig::new(2_400_000);
+    open(&mut rig, Up, 5, 1460, [Some(7); 2]);
+    let mut window = |ack: u32, arrived: u32| {
+        let mut segment = header(6, Some(ack), u16::MAX);
+        if arrived > ack {
+            let block = [
+                [1, 1, 5, 10],
+                (ack + 1460).to_be_bytes(),
+                arrived.to_be_bytes(),
+            ];
+            segment.set_options_raw(&block.concat()).unwrap();
+        }
+        rig.now += 1514 * 1000 * MS / 2_400_000;
+        u32::from(rig.send(Up, &tcp(segment, 0)).unwrap().verdict.window) << 7
+    };
+    let hole = 6 + 400 * 1460;
+    let steady = (0..=400)
+        .map(|index| window(6 + index * 1460, 0))
+        .last()
+        .unwrap();
+    let opened = Vec::from_iter((2..=100).map(|index| window(hole, hole + index * 1460)));
+    assert_eq!(opened[..3], [steady; 3]);
+    let in_flight = opened[98] - 100 * 1460;
+    assert!(
+        in_flight.abs_diff(steady) < 4 * 1460,
+        "{in_flight} against {steady}"
+    );
+    // Once the hole is filled, the window is what it was.
+    assert!(window(hole + 100 * 1460, 0).abs_diff(in_flight) < 2 * 1460);
+}

@@ -14,6 +14,7 @@ pub mod rig;
 pub mod second_line;
 pub mod tap;
 pub mod tcp;
+pub mod uplink;
 pub mod utp;
 pub mod web;
 pub mod wireguard;

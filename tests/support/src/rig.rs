@@ -149,11 +149,14 @@ impl Rig {
     /// Runs more flows than windows alone can slow, first down and then up, so that the gateway
     /// holds acknowledgements back. Each must get back on the wire, or its sender would time out.
     pub fn expect_held_acks_to_return(&self, gateway: &Daemon) -> Result<()> {
-        for (sender, host) in [
-            (Sender::Server, &self.server),
-            (Sender::Client, &self.laptop),
-        ] {
-            let crowd = (0..CROWD).map(|_| self.pair()?.transfer(sender));
+        self.expect_held_acks_of(&self.laptop, gateway)
+    }
+
+    /// The same for any client.
+    pub fn expect_held_acks_of(&self, client: &Host, gateway: &Daemon) -> Result<()> {
+        let pair = || Pair::new(client, &self.server, self.server.ipv4, Protocol::TCP);
+        for (sender, host) in [(Sender::Server, &*self.server), (Sender::Client, client)] {
+            let crowd = (0..CROWD).map(|_| pair()?.transfer(sender));
             let mut crowd = crowd.collect::<Result<Vec<_>>>()?;
             let (held, resent) = (
                 count(gateway, "acks_held")?,
@@ -183,6 +186,24 @@ impl Rig {
         );
         Ok(())
     }
+}
+
+/// Starts a transfer, and waits until a window holds its data to a share of the link, which is
+/// `down` or `up`.
+pub fn expect_share(gateway: &Daemon, pair: Pair, sender: Sender, way: &str) -> Result<()> {
+    let port = pair
+        .listener
+        .local_addr()?
+        .as_socket()
+        .map(|it| format!(":{}\"", it.port()));
+    let port = port.context("the listener has no port")?;
+    let mut transfer = pair.transfer(sender)?;
+    transfer.advance(STRETCH / 3)?;
+    wait_for_flow(gateway, |flow| {
+        let is_limited = flow[way]["control"] == "window" && flow[way]["share_bps"].is_number();
+        is_limited && flow.to_string().contains(&port)
+    })?;
+    transfer.advance(1)
 }
 
 /// An error unless the windows kept the rules, and most were lowered.

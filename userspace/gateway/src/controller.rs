@@ -367,8 +367,8 @@ impl Controller {
         for flow in self.active.values_mut() {
             flow.update_demand(now);
             flow.renew_claims(kept[flow.route.line()]);
-            for usage in &mut flow.usage {
-                usage.link_pace = f64::INFINITY;
+            if !flow.is_on_line(flow.route.line()) {
+                (flow.usage.iter_mut()).for_each(|usage| usage.link_pace = f64::INFINITY);
             }
         }
         for direction in Direction::BOTH {

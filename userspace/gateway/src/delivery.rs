@@ -52,12 +52,16 @@ impl DeliveryHistory {
 
     /// The rate from the last tick that is at least `span` old.
     pub(crate) fn over(&self, span: Duration) -> RateSample {
-        let &(now, total) = self.0.back().unwrap_or(&(Instant::ZERO, 0.0));
-        let index = self
-            .0
-            .partition_point(|&(at, _)| now - at >= span)
-            .saturating_sub(1);
-        let &(then, before) = self.0.get(index).unwrap_or(&(now, total));
+        self.between(span, Duration::ZERO)
+    }
+
+    /// The rate between the last ticks that are at least so old.
+    pub(crate) fn between(&self, older: Duration, newer: Duration) -> RateSample {
+        let &latest = self.0.back().unwrap_or(&(Instant::ZERO, 0.0));
+        let [(then, before), (now, total)] = [older, newer].map(|age| {
+            let index = self.0.partition_point(|&(at, _)| latest.0 - at >= age);
+            *self.0.get(index.saturating_sub(1)).unwrap_or(&latest)
+        });
         let seconds = (now - then).as_secs_f64().max(SHORTEST_SECONDS);
         let rate = (total - before) / seconds;
         RateSample {

@@ -64,6 +64,9 @@ const REPORT_LATENESS: f64 = 0.02;
 /// A pace changes once a tick, so a flow with a shorter round trip grows no faster for it.
 const MIN_GROWTH_RTT: Duration = millis(10);
 
+/// Acknowledgements take such a part of their data's rate. A stream has less, and a call more.
+const ACKNOWLEDGEMENTS: std::ops::Range<f64> = 0.002..0.2;
+
 /// One direction of a flow.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Usage {
@@ -196,6 +199,13 @@ impl TrackedFlow {
     /// Whether it needs a share of the line with this index.
     pub(crate) fn is_on_line(&self, line: usize) -> bool {
         !self.is_local() && !self.is_carrier && self.route.line() == line
+    }
+
+    /// Whether its data in `direction` is acknowledged, but not so that round trips can be timed.
+    pub(crate) fn is_opaque(&self, direction: Direction) -> bool {
+        let [data, answers] =
+            [direction, direction.reversed()].map(|it| self.usage[it as usize].data);
+        self.class() == Class::BulkUdp && ACKNOWLEDGEMENTS.contains(&(answers / data))
     }
 
     pub(crate) fn crosses_lan(&self) -> bool {

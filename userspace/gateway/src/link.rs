@@ -110,6 +110,10 @@ struct Load {
     backlogged: usize,
     /// The elastic flows' round trips in seconds, each times its rate.
     weighted_rtt: f64,
+    /// The part of the elastic load that [hides its round trips](TrackedFlow::is_opaque), and the
+    /// rate and the server of its largest flow.
+    opaque: f64,
+    largest_opaque: (f64, Address),
 }
 
 #[derive(Debug)]
@@ -267,6 +271,7 @@ impl Link {
             queue,
             base_rtt_fell: std::mem::take(&mut self.base_rtt_fell),
             backlogged: load.backlogged > 0,
+            opaque: load.opaque_source(),
             lag: self.lag(),
         };
         self.estimator.update(now, elapsed, &seen)
@@ -324,6 +329,10 @@ fn claims(users: &[FlowOnLink], wanted: impl Fn(&TrackedFlow) -> bool) -> Vec<Cl
 }
 
 impl Load {
+    fn opaque_source(&self) -> Option<Address> {
+        (self.opaque > self.elastic / 2.0).then_some(self.largest_opaque.1)
+    }
+
     fn mean_cost(&self) -> f64 {
         ((self.game + self.video + self.unpaced + self.elastic) / self.unweighted).max(1.0)
     }
@@ -349,6 +358,12 @@ impl Load {
                 _ => {
                     load.elastic += data;
                     load.weighted_rtt += data * flow.rtt().as_secs_f64();
+                    if flow.is_opaque(direction) {
+                        load.opaque += data;
+                        if data > load.largest_opaque.0 {
+                            load.largest_opaque = (data, flow.report.key.server);
+                        }
+                    }
                     // A flow that another bottleneck holds back wants nothing of this one.
                     let held_here = usage.pace() < bound * SAME_LIMIT;
                     load.backlogged += usize::from(held_here && flow.is_backlogged(direction, now));

@@ -20,6 +20,8 @@ pub enum Reason {
     DistantQueue,
     /// The user wants this direction left alone.
     Off,
+    /// Flows that hide their round trips could go no faster.
+    Saturated,
 }
 
 impl fmt::Display for Reason {
@@ -31,6 +33,7 @@ impl fmt::Display for Reason {
             Self::Carried => "the link carried this rate without a queue",
             Self::LongerPath => "restored: the delay did not come from the load",
             Self::DistantQueue => "restored: only one server saw the queue",
+            Self::Saturated => "QUIC or a tunnel could go no faster",
             Self::Off => "off: its traffic is left alone",
         })
     }

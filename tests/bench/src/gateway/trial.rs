@@ -86,10 +86,7 @@ pub(super) fn run(
         address(&game_server, options),
         LEAD_IN + length,
     )?;
-    let quiet = meter::frame_bytes(&[&console])?;
-    wait_until("the game runs", PATIENCE, || {
-        Ok(meter::frame_bytes(&[&console])? > quiet + LEAD_IN_BYTES)
-    })?;
+    wait_for_game(&console)?;
 
     let (launch, launch_time) = (Instant::now(), SystemTime::now());
     traffic.launch(waiting, quic, scenario)?;
@@ -154,6 +151,14 @@ pub(super) fn run(
         retransmits,
         repairs,
         inspections,
+    })
+}
+
+/// Waits until a game that has just been started has run alone for a moment.
+pub(crate) fn wait_for_game(console: &Host) -> Result<()> {
+    let quiet = meter::frame_bytes(&[console])?;
+    wait_until("the game runs", PATIENCE, || {
+        Ok(meter::frame_bytes(&[console])? > quiet + LEAD_IN_BYTES)
     })
 }
 

@@ -15,7 +15,7 @@ use super::Options;
 use super::activity::Activity;
 use super::household::{Household, Line, Who};
 use super::judge::Figures;
-use crate::gateway::trial::queueing_delays;
+use crate::gateway::trial::{queueing_delays, wait_for_game};
 use crate::shaper::shape_port;
 
 const BUFFER: Duration = Duration::from_millis(100);
@@ -130,7 +130,7 @@ pub(super) fn run(
         LEAD_IN + end,
         GAME_INTERVAL,
     )?;
-    sleep(LEAD_IN);
+    wait_for_game(&console)?;
     let (launch, launch_time) = (Instant::now(), SystemTime::now());
     activities.iter_mut().try_for_each(Activity::launch)?;
     let mut inspections = Vec::new();

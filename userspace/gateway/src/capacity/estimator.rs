@@ -7,6 +7,7 @@ use fairlag_core::Instant;
 
 use super::episode::{self, Checkpoint, Episode, Probe};
 use super::observation::Observation;
+use super::saturation::level_rate;
 use super::tuning::*;
 use crate::policy::Capacity;
 use crate::queue_estimator::Queue;
@@ -59,6 +60,8 @@ pub(crate) struct CapacityEstimator {
     /// The delay that false alarms have shown to be no queue.
     noise: Duration,
     unconfirmed: Option<UnconfirmedFall>,
+    /// Until this time, a probe needs flows that show their round trips.
+    blind_rest: Instant,
     /// When a queue last stood.
     congested: Instant,
     plateau: Plateau,
@@ -94,6 +97,7 @@ impl CapacityEstimator {
             rest: Duration::ZERO,
             noise: Duration::ZERO,
             unconfirmed: None,
+            blind_rest: Instant::ZERO,
             congested: Instant::ZERO,
             plateau: Plateau {
                 since: now,
@@ -141,7 +145,7 @@ impl CapacityEstimator {
             }
             // With nothing better to go back to, look for more at once.
             Some(_) => {
-                self.volatility = MAX_VOLATILITY;
+                (self.volatility, self.blind_rest) = (MAX_VOLATILITY, now);
                 self.phase = Phase::Clear(resting_until(now));
             }
             None => {}
@@ -177,6 +181,7 @@ impl CapacityEstimator {
         let faded = elapsed.as_secs_f64() / NOISE_MEMORY.as_secs_f64();
         self.noise = self.noise.mul_f64((1.0 - faded).max(0.0));
         let queue = seen.queue.filter(|queue| queue.delay >= self.threshold());
+        self.note_saturation(now, seen);
         let offer = match (self.phase, queue) {
             (Phase::Clear(_), None) if !self.measured => self.guess(now, seen),
             (Phase::Clear(_), None) if seen.base_rtt_fell && seen.backlogged => {
@@ -201,6 +206,37 @@ impl CapacityEstimator {
         if is_full { TEST_OFFER } else { UTILISATION }
     }
 
+    /// Takes a level rate for the capacity, where no flow could show a queue.
+    fn note_saturation(&mut self, now: Instant, seen: &Observation) {
+        let (Phase::Clear(probe), None, Some(source)) = (self.phase, seen.queue, seen.opaque)
+        else {
+            return;
+        };
+        let is_links = |rate: &f64| {
+            let unslowed = *rate < self.capacity * probe.offer * UNDER_OFFER;
+            !self.measured || (unslowed && *rate > self.capacity * NEAR_CAPACITY)
+        };
+        let Some(rate) = level_rate(seen.delivery, seen.lag).filter(is_links) else {
+            return;
+        };
+        let before = self.checkpoint();
+        let mut drain = BLIND_DRAIN;
+        if !std::mem::replace(&mut self.measured, true) {
+            drain = FIRST_BLIND_DRAIN;
+            self.unconfirmed = Some(UnconfirmedFall {
+                before,
+                source,
+                since: now,
+            });
+        }
+        self.set(rate, Reason::Saturated, now);
+        (self.volatility, self.blind_rest) = (FIRST_VOLATILITY, now + BLIND_REST);
+        self.phase = Phase::Testing {
+            before: self.checkpoint(),
+            until: now + seen.lag + drain,
+        };
+    }
+
     /// Offers more and more while there is no queue, and believes what the link then carries.
     fn probe(&mut self, now: Instant, elapsed: Duration, seen: &Observation, probe: Probe) -> f64 {
         let mut offered = probe.offer * self.capacity;
@@ -214,7 +250,7 @@ impl CapacityEstimator {
         if !seen.backlogged || delivered.at_most() < offered * TAKEN {
             let at_rest = self.capacity * UTILISATION;
             smooth(&mut offered, at_rest, elapsed, UNTESTED_MEMORY);
-        } else if now >= probe.starts {
+        } else if now >= probe.starts && (seen.queue.is_some() || now >= self.blind_rest) {
             let step = elapsed.min(MAX_PROBE_STEP).as_secs_f64();
             offered *= 1.0 + self.growth_per_second(offered, seen.lag) * step;
         }

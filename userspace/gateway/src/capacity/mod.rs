@@ -10,6 +10,7 @@
 mod episode;
 mod estimator;
 mod observation;
+mod saturation;
 mod tuning;
 
 pub(crate) use estimator::CapacityEstimator;

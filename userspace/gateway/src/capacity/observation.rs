@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use fairlag_common::ip::Address;
+
 use crate::delivery::DeliveryHistory;
 use crate::queue_estimator::Queue;
 
@@ -16,6 +18,9 @@ pub(crate) struct Observation<'a> {
     pub(crate) base_rtt_fell: bool,
     /// Whether any flow wants more than its pace allows.
     pub(crate) backlogged: bool,
+    /// The server of the largest flow, if most of the load is of flows that wait for
+    /// acknowledgements and hide their round trips.
+    pub(crate) opaque: Option<Address>,
     /// How long a change of pace takes to show.
     pub(crate) lag: Duration,
 }

@@ -159,3 +159,19 @@ pub(super) const LARGE_FALL: f64 = 0.8;
 
 /// Once the link has carried this part of the old estimate again, the fall no longer matters.
 pub(super) const RECOVERED: f64 = 0.85;
+
+// A link that only flows without round trips fill
+
+/// A level rate under this part of the offer is not the gateway's doing.
+pub(super) const UNDER_OFFER: f64 = 0.98;
+
+/// Once there is an estimate, a level rate further below it than this is a sender's own.
+pub(super) const NEAR_CAPACITY: f64 = 0.97;
+
+/// Their queue cannot be measured. The first may be a whole buffer, which the test's offer drains
+/// by 150 ms in this time. One that a probe has left is far shorter.
+pub(super) const FIRST_BLIND_DRAIN: Duration = Duration::from_secs(1);
+pub(super) const BLIND_DRAIN: Duration = millis(300);
+
+/// A probe that only they can answer leaves a queue for half a second, so such probes are rare.
+pub(super) const BLIND_REST: Duration = Duration::from_secs(60);

@@ -176,8 +176,7 @@ impl BypassWatch {
             (_, true) => Some(Bypass::new(
                 &[],
                 "it sees under half of what the internet link carries",
-                "unless that is the router's own traffic, name every LAN with --lan and turn \
-                 flow offload off",
+                "turn flow offload off, and see that --wan and --lan leave no interface out",
             )),
             _ => None,
         }
