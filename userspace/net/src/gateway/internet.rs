@@ -12,12 +12,15 @@ use super::routes::Route;
 /// down, so that it comes back with its capacity.
 pub(super) type LineNames = Vec<String>;
 
+/// A link's interface and line, or else why it has none.
+type Placement = Result<(u32, u8), Obstacle>;
+
 /// The host's ways to the internet.
 #[derive(Debug, Default)]
 pub(super) struct Internet {
     pub(super) lines: LineNames,
-    /// Each link's name, and its index and line or else why it has none.
-    pub(super) links: Vec<(String, Result<(u32, u8), Obstacle>)>,
+    /// By name.
+    pub(super) links: Vec<(String, Placement)>,
     /// The tunnels, which cross the line of the best route.
     pub(super) tunnels: Vec<u32>,
     /// All but whether an interface faces only the home.
