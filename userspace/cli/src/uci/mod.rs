@@ -9,8 +9,9 @@ mod syntax;
 mod tree;
 
 use std::path::Path;
+use std::process::Command;
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow, ensure};
 use serde::Deserialize;
 
 pub(crate) use self::sqm::{ImportSqmArgs, import_sqm};
@@ -21,6 +22,10 @@ use crate::config::{Config, TOP_LEVEL};
 use crate::text;
 
 const GATEWAY: &str = "gateway";
+
+/// Where UCI keeps its files, and the changes to them that wait for a commit.
+const COMMITTED: &str = "/etc/config";
+const STAGED: &str = "/tmp/.uci";
 
 /// The service script reads these, and the next names a TOML file that the others are laid over.
 const FOR_THE_SERVICE: [&str; 2] = ["enabled", "verbose"];
@@ -38,6 +43,33 @@ fn sections(path: &Path, text: &str) -> anyhow::Result<Vec<Section>> {
 
 /// Reads `text`, which is the UCI file at `path`.
 pub(crate) fn load(path: &Path, text: &str) -> anyhow::Result<Config> {
+    match with_staged_changes(path)? {
+        Some((command, text)) => convert(Path::new(&command), &text),
+        None => convert(path, text),
+    }
+}
+
+/// If `uci set` has changed the file without a commit, the command that shows it so, and its
+/// output. OpenWrt's services all see such changes, and scripts rely on that to spare the flash.
+fn with_staged_changes(path: &Path) -> anyhow::Result<Option<(String, String)>> {
+    let is_staged = |name: &&Path| {
+        Path::new(STAGED)
+            .join(name)
+            .metadata()
+            .is_ok_and(|it| it.len() > 0)
+    };
+    let Some(name) = path.strip_prefix(COMMITTED).ok().filter(is_staged) else {
+        return Ok(None);
+    };
+    let command = format!("`uci export {}`", name.display());
+    let output = Command::new("/sbin/uci").arg("export").arg(name).output();
+    let output = output.with_context(|| format!("cannot run {command}"))?;
+    let [text, complaint] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+    ensure!(output.status.success(), "{command}: {}", complaint.trim());
+    Ok(Some((command, text.into_owned())))
+}
+
+fn convert(path: &Path, text: &str) -> anyhow::Result<Config> {
     let is_main = |it: &Section| it.kind == GATEWAY || it.name.as_deref() == Some(GATEWAY);
     let (main, others): (Vec<_>, Vec<_>) = sections(path, text)?.into_iter().partition(is_main);
     // If there are several, the one of this name counts.
