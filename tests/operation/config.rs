@@ -99,3 +99,63 @@ fn keygen_writes_a_usable_key_to_standard_output_for_a_dash() -> Result<()> {
     assert!(check.status.success(), "{check:?}");
     Ok(())
 }
+
+#[test]
+fn check_prints_the_settings_as_understood_and_they_read_back_the_same() -> Result<()> {
+    let host = lone_host()?;
+    let print = |line: &str, file: &str| -> Result<String> {
+        fs::write(host.scratch("file"), file)?;
+        let line = format!("{line} --config /dev/shm/file --check --print");
+        host.spawn(fairlag(&line))?.finish(PATIENCE)
+    };
+    let settings = |text: &str| {
+        let lines = text.lines().filter(|line| !line.starts_with('#'));
+        Vec::from_iter(lines.map(|line| line.replace("  # from the command line", "")))
+    };
+    for (line, file, expected) in [
+        (
+            "gateway --up 2.5MB/s --atm --no-mark",
+            "web-host = 'router.lan'\n[gateway]\nlan = 'br0'\ndown = '1.5M .. 0.1Gbps'\nup = '1M'\n\
+             ptm = true\nlocal = '10.8.0.9/24'\n[gateway.device]\nmac = '02-00-5E-10-00-01'\n\
+             cap-up = '5 Mbps'\n[gateway.rule]\nclass = 'game'\nport = [3074, '27015-27030']",
+            &[
+                "web-host = [\"router.lan\"]",
+                "lan = [\"br0\"]",
+                "down = \"1500kbit..100mbit\"",
+                "up = \"20mbit\"  # from the command line",
+                "# ptm is not set: false",
+                "mark = false",
+                "# hook is not set: auto",
+                "local = [\"10.8.0.0/24\"]",
+                "mac = \"02:00:5e:10:00:01\"",
+                "cap-up = \"5mbit\"",
+            ][..],
+        ),
+        (
+            &format!("server-proxy --key-file {KEY} --max-players 8 --game-header"),
+            "[server-proxy]\nmax-wait = '1500ms'\n[server-proxy.match]\nlisten = '127.0.0.1:7000'\n\
+             game = '127.0.0.1:27960'\nmax-players = 9",
+            &[
+                "max-wait = \"1s 500ms\"",
+                "max-players = 8",
+                "game-header = true",
+            ],
+        ),
+        (
+            &format!(
+                "relay --key-file {KEY} --listen [::1]:7100 --name 7 --stretch 2 --budget 1/3"
+            ),
+            "[gateway]\nlan = 'br0'",
+            &["name = \"7\"", "# threshold is not set: 150ms"],
+        ),
+    ] {
+        let printed = print(line, file)?;
+        for text in expected {
+            assert!(printed.contains(text), "no {text} in {printed}");
+        }
+        assert!(!printed.contains("max-players = 9"), "{printed}");
+        let role = line.split(' ').next().unwrap_or_default();
+        assert_eq!(settings(&print(role, &printed)?), settings(&printed));
+    }
+    Ok(())
+}

@@ -62,6 +62,7 @@ fn it_shows_each_role_sorts_outlives_the_daemons_and_gives_the_terminal_back() -
     assert!(terminal.has_colour()?);
     terminal.expect("Right", &["UP▼"])?;
     terminal.expect("r", &["UP▲"])?;
+    terminal.expect("d", &["DEVICE", "SHARE DOWN", &laptop, "d flows"])?;
     terminal.expect("q", &["status 0", "restored"])?;
 
     terminal.expect("Enter", &["gateway, up", "█"])?;

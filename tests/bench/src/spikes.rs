@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
-use std::thread::sleep;
+use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
@@ -26,6 +26,9 @@ const SLACK: Duration = Duration::from_secs(1);
 
 /// No household takes this long.
 const ENDLESS: Duration = Duration::from_secs(600);
+
+/// Households that run side by side. Each takes a few per cent of a core.
+const AT_ONCE: usize = 6;
 
 /// The devices that may flood the link.
 const SUSPECTS: [&str; 2] = ["laptop", "phone"];
@@ -89,6 +92,9 @@ impl Spike {
     }
 }
 
+/// The spikes that were made in one household, and those that were reported.
+type Evening = (Vec<(Kind, Spike)>, Vec<Spike>);
+
 struct Household {
     random: Rng,
     home: Home,
@@ -97,9 +103,9 @@ struct Household {
     background: Mbit,
     player: Node,
     suspects: [Node; 2],
-    game_path: Path,
-    game_server: Node,
-    file_server: Node,
+    television: Node,
+    /// Those of the game, the television and the suspects, with the usual ways to them.
+    servers: [(Node, Path); 3],
 }
 
 impl Household {
@@ -110,7 +116,7 @@ impl Household {
             down: rate,
             up: Mbit(rate.0 / 2.0),
             buffer: Duration::from_millis(random.u64(100..250)),
-            emulator: Emulator::Netem,
+            ..HomePlan::default()
         })?;
         let mut path = || Path {
             jitter: Duration::from_millis(random.u64(0..=3)),
@@ -120,6 +126,8 @@ impl Household {
             loss: 0.002,
             ..path()
         };
+        let [film_path, file_path] = [path(), path()];
+        let server = |name, path| anyhow::Ok((home.server(name, path)?, path));
         // A trickle, a film, or a download that fills the link.
         let part = [0.03, 0.4, 1.0][seed as usize % 3];
         Ok(Self {
@@ -127,16 +135,19 @@ impl Household {
             background: Mbit(if is_idle { 0.0 } else { rate.0 * part }),
             player: home.device("console")?,
             suspects: [home.device(SUSPECTS[0])?, home.device(SUSPECTS[1])?],
-            game_server: home.server("game", game_path)?,
-            file_server: home.server("files", path())?,
-            game_path,
+            television: home.device("television")?,
+            servers: [
+                server("game", game_path)?,
+                server("films", film_path)?,
+                server("files", file_path)?,
+            ],
             home,
             random,
         })
     }
 
-    /// Plays a game through two spikes of each kind. Gives those, and the ones that were reported.
-    fn play(mut self, seed: u64) -> Result<(Vec<(Kind, Spike)>, Vec<Spike>)> {
+    /// Plays a game through two spikes of each kind.
+    fn play(mut self, seed: u64) -> Result<Evening> {
         let leases = (self.suspects.iter().zip(SUSPECTS))
             .map(|(device, name)| format!("0 * {} {name} *\n", device.ipv4));
         std::fs::write(
@@ -154,7 +165,7 @@ impl Household {
             .transpose()?;
         sleep(CALM);
         // irtt's server answers each packet. In the lab's game, the player answers the server.
-        let server = &self.game_server;
+        let (server, _) = &self.servers[0];
         let _echo = (seed % 2 == 0)
             .then(|| irtt::Flow::start(&self.player, server, server.ipv4, ENDLESS))
             .transpose()?;
@@ -174,19 +185,14 @@ impl Household {
         Ok((made, reported(&gateway)?))
     }
 
-    fn stream(&mut self) -> Result<(Node, Node, iperf::Transfer)> {
-        let television = self.home.device("television")?;
-        let server = self
-            .home
-            .server("films", Path::rtt_ms(self.random.u64(10..60)))?;
+    fn stream(&self) -> Result<iperf::Transfer> {
+        let (server, _) = &self.servers[1];
         let flags = match self.background < self.rate {
             true => format!("-C cubic -l 2800 -b {}M", self.background.0),
             false => "-C cubic".to_owned(),
         };
-        let listener = iperf::Server::start(&server, server.ipv4)?;
-        let transfer =
-            listener.transfer(&television, Direction::Down, ENDLESS.as_secs(), &flags)?;
-        Ok((television, server, transfer))
+        let listener = iperf::Server::start(server, server.ipv4)?;
+        listener.transfer(&self.television, Direction::Down, ENDLESS.as_secs(), &flags)
     }
 
     fn start_game(&mut self) -> Result<(Game, Players)> {
@@ -195,8 +201,9 @@ impl Household {
             slowest_reaction: Duration::from_millis(8),
             ..GameRules::default()
         };
-        let address = (self.game_server.ipv4, 27960);
-        let game = Game::start(&self.game_server, address, rules)?;
+        let (server, _) = &self.servers[0];
+        let address = (server.ipv4, 27960);
+        let game = Game::start(server, address, rules)?;
         let seat = Seat {
             host: &self.player,
             server: address.into(),
@@ -208,22 +215,20 @@ impl Household {
     fn make(&mut self, kind: Kind) -> Result<&'static str> {
         let delay = Duration::from_millis(self.random.u64(70..200));
         let length = Duration::from_millis(self.random.u64(500..2500));
-        let hold_up = |places: &[(&Host, &str)]| {
-            for delay in [delay, Duration::ZERO] {
-                for (host, interface) in places {
-                    // With a rate, however high, netem keeps packets in order.
-                    let netem = format!("netem delay {}ms rate 1tbit", delay.as_millis());
-                    host.run(&format!("tc qdisc replace dev {interface} root {netem}"))?;
-                }
-                sleep(if delay.is_zero() { delay } else { length });
+        let lengthen = |servers: &[(Node, Path)]| {
+            for (server, path) in servers {
+                let rtt = path.rtt + delay * 2;
+                server.set_path(Path { rtt, ..*path })?;
             }
-            anyhow::Ok(())
+            sleep(length);
+            (servers.iter()).try_for_each(|(server, path)| server.set_path(*path))
         };
         match kind {
             Kind::Device => {
                 let suspect = self.random.usize(..SUSPECTS.len());
                 let flood = format!("-u -l 1200 -b {}M", self.rate.0 * 1.3);
-                let server = iperf::Server::start(&self.file_server, self.file_server.ipv4)?;
+                let (server, _) = &self.servers[2];
+                let server = iperf::Server::start(server, server.ipv4)?;
                 let seconds = self.random.u64(1..=3);
                 let transfer =
                     server.transfer(&self.suspects[suspect], Direction::Down, seconds, &flood)?;
@@ -231,8 +236,16 @@ impl Household {
                 transfer.finish().ok();
                 Ok(SUSPECTS[suspect])
             }
+            // The air carries next to nothing, either way, and the frames wait.
             Kind::Wifi => {
-                hold_up(&[(&self.player, "eth0"), (&self.home.switch, "port2")])?;
+                for (rate, pause) in [("1kbit", delay * 4), ("10mbit", Duration::ZERO)] {
+                    for (host, interface) in [(&*self.player, "eth0"), (&self.home.switch, "port2")]
+                    {
+                        let limiter = format!("tbf rate {rate} burst 280 limit 1mb");
+                        host.run(&format!("tc qdisc replace dev {interface} root {limiter}"))?;
+                    }
+                    sleep(pause);
+                }
                 Ok("wifi")
             }
             // The link becomes slower than the load on it.
@@ -242,20 +255,8 @@ impl Household {
                 self.home.down.set_rate(self.rate)?;
                 Ok("isp")
             }
-            Kind::Isp => {
-                hold_up(&[(&self.home.core, "port0")])?;
-                Ok("isp")
-            }
-            Kind::Beyond => {
-                let rtt = self.game_path.rtt + delay * 2;
-                self.game_server.set_path(Path {
-                    rtt,
-                    ..self.game_path
-                })?;
-                sleep(length);
-                self.game_server.set_path(self.game_path)?;
-                Ok("beyond")
-            }
+            Kind::Isp => lengthen(&self.servers).map(|()| "isp"),
+            Kind::Beyond => lengthen(&self.servers[..1]).map(|()| "beyond"),
         }
     }
 }
@@ -278,12 +279,26 @@ fn reported(gateway: &Daemon) -> Result<Vec<Spike>> {
     spikes.collect::<Option<_>>().context("cannot read a spike")
 }
 
+fn play_all(seeds: &[u64], is_idle: bool) -> Vec<Result<Evening>> {
+    thread::scope(|scope| {
+        let play = |&seed| scope.spawn(move || Household::draw(seed, is_idle)?.play(seed));
+        let threads = Vec::from_iter(seeds.iter().map(play));
+        let ended = threads.into_iter().map(|thread| thread.join());
+        Vec::from_iter(ended.map(|it| it.unwrap_or_else(|cause| std::panic::resume_unwind(cause))))
+    })
+}
+
 /// Tells whether the targets are met.
 pub(crate) fn run(options: &Options) -> Result<bool> {
     let mut counts = BTreeMap::<(Kind, Outcome), u32>::new();
     let mut false_alarms = 0;
-    for seed in options.seed..options.seed + options.homes {
-        let (made, reported) = Household::draw(seed, options.idle)?.play(seed)?;
+    let seeds = Vec::from_iter(options.seed..options.seed + options.homes);
+    for (&seed, evening) in seeds.iter().zip(
+        seeds
+            .chunks(AT_ONCE)
+            .flat_map(|it| play_all(it, options.idle)),
+    ) {
+        let (made, reported) = evening?;
         for (kind, spike) in &made {
             let outcome = spike.outcome(&reported);
             *counts.entry((*kind, outcome)).or_default() += 1;

@@ -24,7 +24,7 @@ pub(crate) const TOP_LEVEL: [&str; 7] = [
 ];
 
 /// The only version of the format so far. A file that names none has this one.
-const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 
 /// The Jaro-Winkler similarity above which a word is taken for a typo of another. Below it, words
 /// share only the odd letter, and the whole list of choices helps more.
@@ -116,6 +116,12 @@ impl Config {
             anyhow!("{}, line {line}: {message}", path.display())
         })
     }
+}
+
+/// Reads a file that has been found valid as plain tables.
+pub(crate) fn read_plain(path: Option<&Path>) -> anyhow::Result<toml::Table> {
+    let text = path.map(text::read).transpose()?.unwrap_or_default();
+    toml::from_str(&text).map_err(|_| anyhow!("--print takes only a TOML file"))
 }
 
 /// Counts the signs that can open a table or a list, outside strings and comments.

@@ -1,4 +1,4 @@
-//! A day of a daemon's load and delay, in 100 kB of memory, and `fairlag history`, which prints it.
+//! A day of a daemon's load and delay, in 65 kB of memory, and `fairlag history`, which prints it.
 //!
 //! Times count from the daemon's start, because a router sets its clock only after it has booted.
 

@@ -10,6 +10,9 @@ const uPlot = Reflect.get(globalThis, "uPlot");
 
 const HEIGHT = 170;
 
+/** A chart begins with the first sample, but is at least this many steps wide. */
+const LEAST_STEPS = 120;
+
 /** How each unit is written, and the least top of its scale, so that noise looks small. */
 const UNITS = {
   ms: { long: millis, suffix: " ms", least: 10 },
@@ -69,6 +72,12 @@ function makeChart(box, unit, trends) {
   return chart;
 }
 
+/** @param {Trend} trend */
+function knownSteps({ values }) {
+  const first = values.findIndex((it) => it != null);
+  return first < 0 ? 0 : values.length - first;
+}
+
 export class Charts {
   /** @type {Map<string, Plot>} */
   #charts = new Map();
@@ -82,16 +91,16 @@ export class Charts {
   /** @param {History} history */
   draw({ step_s, trends }) {
     const now = Date.now() / 1000;
+    const steps = Math.max(LEAST_STEPS, ...trends.map(knownSteps));
+    const times = Array.from({ length: steps }, (_, i) => now - (steps - 1 - i) * step_s);
     for (const unit of /** @type {const} */ (["ms", "bps", "count"])) {
       const own = trends.filter((it) => it.unit === unit);
-      const [first] = own;
-      if (!first) continue;
+      if (own.length === 0) continue;
       const chart =
         this.#charts.get(unit) ??
         makeChart(this.#element.appendChild(document.createElement("div")), unit, own);
       this.#charts.set(unit, chart);
-      const times = first.values.map((_, i) => now - (first.values.length - 1 - i) * step_s);
-      chart.setData([times, ...own.map((it) => it.values)]);
+      chart.setData([times, ...own.map((it) => it.values.slice(-steps))]);
     }
   }
 

@@ -13,6 +13,7 @@ mod recorder;
 mod service;
 mod settings;
 mod socket;
+mod understood;
 mod web;
 
 use std::io;
@@ -43,6 +44,9 @@ pub(crate) struct DaemonArgs {
     /// Check the flags and the files that they name, and start nothing
     #[arg(long)]
     pub(crate) check: bool,
+    /// With --check, print the settings as they were understood, as a config file
+    #[arg(long, requires = "check")]
+    print: bool,
     /// Unix socket for the inspecting commands [default: /run/fairlag/ROLE.sock]
     #[arg(long, value_name = "PATH")]
     control: Option<PathBuf>,
@@ -119,9 +123,14 @@ impl DaemonArgs {
 
     /// Ends a `--check` that found nothing wrong.
     pub(crate) fn pass_check(&self) -> anyhow::Result<()> {
-        Ok(output::line(&match &self.config {
-            Some(path) => format!("{} is valid", path.display()),
-            None => "the flags are valid".to_owned(),
-        })?)
+        let comment = if self.print { "# " } else { "" };
+        output::line(&match &self.config {
+            Some(path) => format!("{comment}{} is valid", path.display()),
+            None => format!("{comment}the flags are valid"),
+        })?;
+        if self.print {
+            understood::print()?;
+        }
+        Ok(())
     }
 }

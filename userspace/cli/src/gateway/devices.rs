@@ -138,13 +138,19 @@ pub(super) fn collect(
 ) -> anyhow::Result<Vec<Row>> {
     let now = clock::now().as_nanos();
     let mut devices = Devices::default();
-    for (address, mac) in &directory.neighbours {
+    let is_routed =
+        |address: &IpAddr| !matches!(address, IpAddr::V6(it) if it.is_unicast_link_local());
+    for (address, mac) in directory.neighbours.iter().filter(|it| is_routed(it.0)) {
         devices.entry(Some(*mac), *address);
     }
     table.for_each(|key, flow| {
         let (client, server) = key.ends();
         // The lowest bit of a MAC address marks a broadcast or a multicast.
-        if flow.local != 0 || flow.mac[0] & 1 != 0 || client.ip().is_unspecified() {
+        if flow.local != 0
+            || flow.mac[0] & 1 != 0
+            || client.ip().is_unspecified()
+            || !is_routed(&client.ip())
+        {
             return;
         }
         let mac = (flow.mac != [0; 6]).then_some(Mac(flow.mac));
