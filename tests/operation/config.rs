@@ -132,6 +132,17 @@ fn check_prints_the_settings_as_understood_and_they_read_back_the_same() -> Resu
             ][..],
         ),
         (
+            "gateway",
+            "config gateway gateway\noption lan 'a b'\noption wash 1\noption no_mark 1\n\
+             config group guests\noption address '10.0.0.0/8'",
+            &[
+                "lan = [\"a\", \"b\"]",
+                "wash = true",
+                "mark = false",
+                "name = \"guests\"",
+            ],
+        ),
+        (
             &format!("server-proxy --key-file {KEY} --max-players 8 --game-header"),
             "[server-proxy]\nmax-wait = '1500ms'\n[server-proxy.match]\nlisten = '127.0.0.1:7000'\n\
              game = '127.0.0.1:27960'\nmax-players = 9",

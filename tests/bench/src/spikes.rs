@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
+use std::sync::Mutex;
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
@@ -159,14 +160,20 @@ impl Household {
             false => String::new(),
         };
         let flags = format!("gateway --lan lan --leases /dev/shm/leases {rates}");
-        let gateway = start(&self.home.router, &flags)?;
+        let gateway = {
+            // Loading takes a second of CPU, and several at once could outlast the lab's patience.
+            static STARTING: Mutex<()> = Mutex::new(());
+            let _turn = STARTING.lock();
+            start(&self.home.router, &flags)?
+        };
         let _background = (self.background.0 > 0.0)
             .then(|| self.stream())
             .transpose()?;
         sleep(CALM);
         // irtt's server answers each packet. In the lab's game, the player answers the server.
         let (server, _) = &self.servers[0];
-        let _echo = (seed % 2 == 0)
+        let _echo = seed
+            .is_multiple_of(2)
             .then(|| irtt::Flow::start(&self.player, server, server.ipv4, ENDLESS))
             .transpose()?;
         let _game = (seed % 2 == 1).then(|| self.start_game()).transpose()?;

@@ -121,7 +121,11 @@ impl Config {
 /// Reads a file that has been found valid as plain tables.
 pub(crate) fn read_plain(path: Option<&Path>) -> anyhow::Result<toml::Table> {
     let text = path.map(text::read).transpose()?.unwrap_or_default();
-    toml::from_str(&text).map_err(|_| anyhow!("--print takes only a TOML file"))
+    #[cfg(has_gateway)]
+    if let Some(path) = path.filter(|_| crate::uci::is_uci(&text)) {
+        return crate::uci::load(path, &text);
+    }
+    Ok(toml::from_str(&text)?)
 }
 
 /// Counts the signs that can open a table or a list, outside strings and comments.

@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use socket2::Socket;
+use tracing::info;
 
 use super::clients;
 use super::http::{self, Request, Response};
@@ -97,6 +98,9 @@ fn is_own(host: Option<&str>, known: &[WebHost], local: IpAddr) -> bool {
 }
 
 pub(super) fn serve(listener: Socket, hosts: Vec<WebHost>, role: Arc<Role>) -> io::Result<()> {
+    if let Some(address) = listener.local_addr()?.as_socket() {
+        info!("serving the page at http://{address}/");
+    }
     let documents = Documents {
         role,
         latest: Mutex::default(),

@@ -12,7 +12,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, anyhow, ensure};
-use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 pub(crate) use self::sqm::{ImportSqmArgs, import_sqm};
 pub(crate) use self::syntax::is_uci;
@@ -42,7 +42,7 @@ fn sections(path: &Path, text: &str) -> anyhow::Result<Vec<Section>> {
 }
 
 /// Reads `text`, which is the UCI file at `path`.
-pub(crate) fn load(path: &Path, text: &str) -> anyhow::Result<Config> {
+pub(crate) fn load<T: DeserializeOwned>(path: &Path, text: &str) -> anyhow::Result<T> {
     match with_staged_changes(path)? {
         Some((command, text)) => convert(Path::new(&command), &text),
         None => convert(path, text),
@@ -69,7 +69,7 @@ fn with_staged_changes(path: &Path) -> anyhow::Result<Option<(String, String)>> 
     Ok(Some((command, text.into_owned())))
 }
 
-fn convert(path: &Path, text: &str) -> anyhow::Result<Config> {
+fn convert<T: DeserializeOwned>(path: &Path, text: &str) -> anyhow::Result<T> {
     let is_main = |it: &Section| it.kind == GATEWAY || it.name.as_deref() == Some(GATEWAY);
     let (main, others): (Vec<_>, Vec<_>) = sections(path, text)?.into_iter().partition(is_main);
     // If there are several, the one of this name counts.
@@ -90,8 +90,7 @@ fn convert(path: &Path, text: &str) -> anyhow::Result<Config> {
         }
     }
     root.set(GATEWAY, table_node(gateway, None));
-    Config::deserialize(table_node(root, None))
-        .map_err(|error| anyhow!("{}, {error}", path.display()))
+    T::deserialize(table_node(root, None)).map_err(|error| anyhow!("{}, {error}", path.display()))
 }
 
 fn read_toml(path: &Path) -> anyhow::Result<Table> {

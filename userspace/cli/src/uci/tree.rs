@@ -44,15 +44,23 @@ impl Table {
         self.entries.push((key.to_owned(), node));
     }
 
+    /// Makes the section's name its option `name`, unless it has one.
+    fn fit_name(&mut self, line: Option<usize>) {
+        let label = self.name.take().map(Value::Text);
+        if let Some(name) = self
+            .take("name")
+            .or(label.map(|value| Node { line, value }))
+        {
+            self.set("name", name);
+        }
+    }
+
     /// Leaves what a type with these fields is to see.
     fn fit(&mut self, fields: &'static [&'static str], line: Option<usize>) {
+        self.fit_name(line);
         // Any section may have a name, as a label.
-        let name = self.take("name").or(self.name.take().map(|name| Node {
-            line,
-            value: Value::Text(name),
-        }));
-        if let Some(name) = name.filter(|_| fields.contains(&"name")) {
-            self.set("name", name);
+        if !fields.contains(&"name") {
+            self.take("name");
         }
         for (key, mut node) in std::mem::take(&mut self.entries) {
             let negated = key.strip_prefix("no-").filter(|it| fields.contains(it));
@@ -218,7 +226,10 @@ impl<'de> Deserializer<'de> for Node {
         match self.value {
             Value::Text(text) => visitor.visit_string(text),
             Value::List(items) => visitor.visit_seq(Children::new((Vec::new(), items))),
-            Value::Table(it) => visitor.visit_map(Children::new(it.entries.into_iter().unzip())),
+            Value::Table(mut table) => {
+                table.fit_name(self.line);
+                visitor.visit_map(Children::new(table.entries.into_iter().unzip()))
+            }
         }
     }
 

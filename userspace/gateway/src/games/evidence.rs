@@ -164,12 +164,12 @@ impl Evidence {
     }
 
     fn judge_home(&self, span: &Span) -> (Cause, &'static str) {
-        match self.lan.fill(span) {
-            Fill::Surge(client) => (
+        match self.lan.lan_surge(span) {
+            Some(client) => (
                 Cause::Device(client),
                 "Its traffic surged as the way between the player and the router slowed.",
             ),
-            _ => (
+            None => (
                 Cause::Wifi,
                 "Packets were late between the player's device and the router.",
             ),

@@ -21,6 +21,8 @@ const LEAST_WINDOW: Duration = millis(200);
 
 /// A device's traffic has surged if it grew by this part of all traffic.
 const SURGE_PART: f64 = 0.25;
+/// Nothing tells whether the LAN was full, so there it takes this part.
+const LAN_SURGE_PART: f64 = 0.75;
 
 /// Less than this many bytes a second is taken to fill no link whose capacity is unknown.
 const LEAST_FILLING: f64 = 125e3;
@@ -108,8 +110,14 @@ impl Load {
         self.slots.iter().map(|it| (*it.0, rate(it.1))).collect()
     }
 
-    /// The device whose traffic has grown from `before` so that the link was full.
-    fn surge(&self, before: &Rates, during: &Rates, capacity: Option<f64>) -> Option<Client> {
+    /// The device whose traffic has grown from `before` by this `part` of all, and filled the link.
+    fn surge(
+        &self,
+        before: &Rates,
+        during: &Rates,
+        capacity: Option<f64>,
+        part: f64,
+    ) -> Option<Client> {
         let total: f64 = during.values().sum();
         let is_record = total >= LEAST_FILLING.max(self.peak * FILLING_PART);
         let is_filled = capacity.map_or(is_record, |capacity| {
@@ -119,18 +127,28 @@ impl Load {
             .iter()
             .map(|(client, rate)| (*client, rate - before[client]));
         let (client, growth) = growths.max_by(|a, b| a.1.total_cmp(&b.1))?;
-        (is_filled && growth >= total * SURGE_PART).then_some(client)
+        (is_filled && growth >= total * part).then_some(client)
+    }
+
+    fn rates_before(&self, span: &Span) -> Rates {
+        let calm = earlier(span.start, LEAST_WINDOW);
+        self.rates(earlier(calm, BEFORE), calm)
+    }
+
+    /// For the LAN's load: the device whose traffic has surged with a spike.
+    pub(super) fn lan_surge(&self, span: &Span) -> Option<Client> {
+        let during = self.rates(span.start, span.end);
+        self.surge(&self.rates_before(span), &during, None, LAN_SURGE_PART)
     }
 
     pub(super) fn fill(&self, span: &Span) -> Fill {
-        let calm = earlier(span.start, LEAST_WINDOW);
-        let before = self.rates(earlier(calm, BEFORE), calm);
+        let before = self.rates_before(span);
         let during = self.rates(span.start, span.end);
         // The estimate follows a link that has become slower, so the one from before counts.
         let capacity = self.capacities.iter().rfind(|it| it.0 <= span.start);
         let capacity = capacity.and_then(|it| it.1);
         // The start of a spike is less certain than its height.
-        let surge = |rates| self.surge(&before, rates, capacity);
+        let surge = |rates| self.surge(&before, rates, capacity, SURGE_PART);
         if let Some(client) = surge(&during).or(surge(&self.rates(span.high, span.end))) {
             return Fill::Surge(client);
         }
