@@ -30,6 +30,11 @@ const ALL: &[Scenario] = &[
         papers::fila,
     ),
     (
+        "shown",
+        "how far apart players are shown an event under local lag, on real relays",
+        papers::shown,
+    ),
+    (
         "ila",
         "ILA-RED beside on-off, off and RIO, by senders and load; virtual time",
         papers::ila,

@@ -8,6 +8,7 @@ mod player;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use fairlag_client::MeshTime;
@@ -15,7 +16,7 @@ use fairlag_core::{Datagram, Instant, Path, Port, Service};
 use fairlag_relay::{Relay, RelayPorts, RelayReport, RelaySettings};
 use fairlag_tunnel::{Key, Keyring};
 
-pub use self::network::{Network, Wire, address};
+pub use self::network::{Network, Wire, address, public_address};
 use self::network::{PORT, Packet};
 pub use self::player::Player;
 
@@ -33,6 +34,21 @@ pub trait Guest {
     fn receive(&mut self, bytes: &[u8], now: Instant);
     /// Does what is due, and returns when to be called next.
     fn poll(&mut self, now: Instant, send: &mut dyn FnMut(&[u8])) -> Instant;
+
+    /// Like `receive`, for a guest that talks to several relays.
+    fn receive_from(&mut self, _from: SocketAddr, bytes: &[u8], now: Instant) {
+        self.receive(bytes, now);
+    }
+
+    /// Like `poll`, for a guest that talks to others than its own `relay`.
+    fn poll_to(
+        &mut self,
+        relay: SocketAddr,
+        now: Instant,
+        send: &mut dyn FnMut(SocketAddr, &[u8]),
+    ) -> Instant {
+        self.poll(now, &mut |bytes| send(relay, bytes))
+    }
 }
 
 enum Node<G> {
@@ -67,7 +83,7 @@ impl<G: Guest> World<G> {
     }
 
     /// What a right clock shows.
-    fn true_time(&self) -> MeshTime {
+    pub fn true_time(&self) -> MeshTime {
         EPOCH + (self.now() - Instant::ZERO)
     }
 
@@ -227,7 +243,7 @@ impl<G: Guest> World<G> {
                 relay.receive(datagram, now, &mut self.network);
             }
             Some(Node::Guest { guest, .. }) if packet.port == self.network.port(node) => {
-                guest.receive(&packet.bytes, now)
+                guest.receive_from(packet.from, &packet.bytes, now)
             }
             _ => return,
         }
@@ -242,9 +258,8 @@ impl<G: Guest> World<G> {
             Node::Relay(relay) => relay.poll(now, now, network),
             Node::Guest { guest, relay } => {
                 let port = network.port(node);
-                Some(guest.poll(now, &mut |bytes| {
-                    network.carry(port, address(*relay), bytes)
-                }))
+                let mut send = |to, bytes: &[u8]| network.carry(port, to, bytes);
+                Some(guest.poll_to(address(*relay), now, &mut send))
             }
             Node::Stopped => None,
         };

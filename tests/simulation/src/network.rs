@@ -17,6 +17,11 @@ pub fn address(node: usize) -> SocketAddr {
     (Ipv4Addr::from_bits(0x0a00_0000 + node as u32), PORT).into()
 }
 
+/// Where a node that is behind a NAT is reached from outside its cloud.
+pub fn public_address(node: usize) -> SocketAddr {
+    (Ipv4Addr::from_bits(0xc600_0000 + node as u32), PORT).into()
+}
+
 /// What lies between two nodes, each way.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Wire {
@@ -77,6 +82,8 @@ pub struct Network {
     /// The packets and IP bytes sent from one node to another.
     traffic: HashMap<(usize, usize), (u64, u64)>,
     ports: HashMap<usize, u16>,
+    /// The cloud of each node that is behind a NAT.
+    clouds: HashMap<usize, usize>,
     events: HashMap<&'static str, u64>,
     in_flight: BTreeMap<(Instant, u64), Packet>,
     serial: u64,
@@ -93,6 +100,7 @@ impl Network {
             wires: HashMap::new(),
             traffic: HashMap::new(),
             ports: HashMap::new(),
+            clouds: HashMap::new(),
             events: HashMap::new(),
             in_flight: BTreeMap::new(),
             serial: 0,
@@ -112,6 +120,20 @@ impl Network {
     /// Gives a guest another port, as a NAT may.
     pub fn rebind(&mut self, guest: usize) {
         self.ports.insert(guest, self.port(guest) + 1);
+    }
+
+    /// Puts a node behind a 1:1 NAT. Only the nodes of the same `cloud` reach it at its [`address`],
+    /// and only the others at its [`public_address`].
+    pub fn put_behind_nat(&mut self, node: usize, cloud: usize) {
+        self.clouds.insert(node, cloud);
+    }
+
+    /// The address that `node` has for `viewer`.
+    fn address_for(&self, node: usize, viewer: usize) -> IpAddr {
+        match self.clouds.get(&node) {
+            Some(cloud) if self.clouds.get(&viewer) != Some(cloud) => public_address(node).ip(),
+            _ => address(node).ip(),
+        }
     }
 
     pub(crate) fn port(&self, guest: usize) -> u16 {
@@ -158,10 +180,10 @@ impl Network {
             .filter
             .as_mut()
             .is_none_or(|filter| filter(sender, node, bytes));
-        if passes && self.random.f64() >= wire.loss {
+        if passes && to.ip() == self.address_for(node, sender) && self.random.f64() >= wire.loss {
             self.serial += 1;
             let packet = Packet {
-                from: (address(sender).ip(), port).into(),
+                from: (self.address_for(sender, node), port).into(),
                 node,
                 port: to.port(),
                 bytes: bytes.to_vec(),

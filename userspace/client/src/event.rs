@@ -3,6 +3,7 @@
 use std::fmt;
 
 use bytes::{Buf, BufMut};
+use sha2::{Digest, Sha256};
 
 use crate::vector::Vector;
 use crate::wire::{Malformed, Parsed, Put, Take, flags};
@@ -15,9 +16,19 @@ pub const MAX_PAYLOAD: usize = 800;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Region(pub u32);
 
-/// Identifies a client at every relay. It is derived from a secret that the client chooses.
+/// Identifies a client at every relay. It is derived from the name in the client's token, or else
+/// from a secret that the client chooses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PlayerId(pub u64);
+
+impl PlayerId {
+    /// The id of the player whose token has this name.
+    pub fn named(name: &str) -> Self {
+        // The prefix is longer than a client's secret, so that no secret can stand for a name.
+        let hash = Sha256::new_with_prefix("fairlag 1 player name").chain_update(name);
+        Self(hash.finalize().as_slice().get_u64())
+    }
+}
 
 impl fmt::Display for PlayerId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -4,7 +4,10 @@
 //! [`Client`]. The nearest relay stamps each event with a time and signs it. Subscribers get it as
 //! a [`Stamped`] event inside a [`Notice`], and a [`Verifier`] can check the signature.
 //!
-//! The client opens no socket and reads no clock, so it fits any game loop. The game passes the
+//! Most games use a [`UdpClient`], which has its own sockets and chooses among several relays. A
+//! relay on the public internet also wants a [`Token`] from the game's backend.
+//!
+//! A bare [`Client`] or [`RoamingClient`] opens no socket and reads no clock. The game passes the
 //! time to it, and carries its datagrams to and from the relay by UDP:
 //!
 //! ```
@@ -43,7 +46,7 @@
 //! # Ok::<(), fairlag_client::ClientError>(())
 //! ```
 //!
-//! `examples/tag.rs` is a whole game with a socket.
+//! `examples/hello.rs` is a whole game on a `UdpClient`, and `examples/tag.rs` has its own socket.
 
 #![forbid(unsafe_code)]
 
@@ -51,22 +54,30 @@ mod access;
 mod client;
 mod event;
 mod merkle;
+mod roaming;
 mod seal;
 mod signer;
 mod stamp;
 mod time;
+mod token;
+#[cfg(feature = "udp")]
+mod udp;
 mod vector;
 mod verify;
 mod wire;
 
 pub use access::Refusal;
-pub use client::{Client, ClientError, Notice};
+pub use client::{Client, ClientError, Notice, TokenRefusal};
 pub use event::{Entity, GameEvent, Kind, MAX_PAYLOAD, PlayerId, Region};
 pub use fairlag_core::{Instant, Seed};
 pub use fairlag_tunnel::{Key, KeyFileError, Keyring};
+pub use roaming::RoamingClient;
 pub use signer::PublicKey;
 pub use stamp::Stamped;
 pub use time::MeshTime;
+pub use token::{Grant, GrantError, NotAToken, Token, TokenId};
+#[cfg(feature = "udp")]
+pub use udp::{UdpClient, random_seed};
 pub use vector::Vector;
 pub use verify::{Verifier, VerifyError};
 pub use wire::Malformed;
@@ -75,12 +86,14 @@ pub use wire::Malformed;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::access::{
-        ACK_DELAY, Admission, Cookie, Down, Frame, Inbox, Join, MAX_REQUESTS, NO_PROOF, Outbox,
-        Records, Reply, Request, Up, is_access, player_id, server_proof,
+        ACK_DELAY, Admission, Cookie, Down, Encryption, Frame, Inbox, Join, MAX_REQUESTS, NO_PROOF,
+        Outbox, Records, Reply, Request, TokenJoin, TokenWelcome, Up, Wants, is_access, player_id,
+        server_proof,
     };
     pub use crate::event::EntityKey;
     pub use crate::signer::{Signer, sign_all};
     pub use crate::stamp::{EventId, RelayId, Stamp, UnsignedEvent};
     pub use crate::time::ClockOffset;
+    pub use crate::token::Ticket;
     pub use crate::wire::{Parsed, Put, Take, flags};
 }

@@ -21,7 +21,7 @@ use crate::settings::RelaySettings;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Identity {
     pub(crate) player: PlayerId,
-    /// Whether it has shown that it has the server key.
+    /// Whether it has shown the server key, or a server's token.
     pub(crate) is_server: bool,
 }
 
@@ -40,8 +40,6 @@ pub(crate) struct Backbone {
     unsigned: Vec<UnsignedEvent>,
     /// The envelope of each event in `unsigned`.
     envelopes: Vec<Envelope>,
-    /// The longest one-way delay to any of this relay's clients.
-    pub(crate) longest_last_hop: Duration,
 }
 
 fn signer(settings: &RelaySettings) -> Option<Signer> {
@@ -58,7 +56,6 @@ impl Backbone {
             signer: signer(settings),
             unsigned: Vec::new(),
             envelopes: Vec::new(),
-            longest_last_hop: Duration::ZERO,
         }
     }
 
@@ -75,16 +72,6 @@ impl Backbone {
         });
     }
 
-    /// Notes a client's last hop at once, so that watermarks leave room to back-date its events.
-    pub(crate) fn note_last_hop(&mut self, last_hop: Duration) {
-        self.longest_last_hop = self.longest_last_hop.max(last_hop);
-    }
-
-    /// The earliest stamp that an event can need if it arrives at `arrived` or later.
-    fn watermark(&self, arrived: Instant, cx: &PollContext) -> MeshTime {
-        cx.clock.time(arrived) - self.longest_last_hop.min(cx.settings.max_backdate)
-    }
-
     /// Stamps an event with the time `made`, or the earliest after it that its region's watermarks
     /// allow, and returns that time. The event is published in the next poll.
     pub(crate) fn stamp(
@@ -95,10 +82,9 @@ impl Backbone {
         arrived: Instant,
         cx: &mut PollContext,
     ) -> MeshTime {
-        let watermark = self.watermark(arrived, cx);
         let Some((id, watermark)) =
             self.regions
-                .assign_id(event.region, self.mesh.id(), made, watermark)
+                .assign_id(event.region, self.mesh.id(), made, arrived, cx)
         else {
             return made;
         };
@@ -137,8 +123,7 @@ impl Backbone {
         let changes = self.mesh.update(slowest_stream, cx);
         self.regions.apply_changes(&changes, &self.mesh, cx);
         self.sign_and_publish(cx);
-        let watermark = self.watermark(cx.settled, cx);
-        self.regions.poll(watermark, &mut self.mesh, cx);
+        self.regions.poll(&mut self.mesh, cx);
     }
 
     /// When the regions or the unsigned events next need a poll.

@@ -41,6 +41,16 @@ counters! {
     TooManyRelays "too_many_relays"
     TooManyLedgers "too_many_ledgers"
     ClockSteps "clock_steps"
+    NoToken "no_token"
+    UnknownToken "unknown_token"
+    ExpiredToken "expired_token"
+    RevokedToken "revoked_token"
+    Forbidden "forbidden"
+    Slowed "slowed"
+    Shed "shed"
+    Gaps "gaps"
+    NoServer "no_server"
+    TooManyStates "too_many_states"
 }
 
 impl From<Refusal> for Counter {
@@ -51,14 +61,20 @@ impl From<Refusal> for Counter {
             Refusal::NotSubscribed => Self::NotSubscribed,
             Refusal::TooManySubscriptions => Self::TooManySubscriptions,
             Refusal::TooManyRegions => Self::TooManyRegions,
+            Refusal::Forbidden => Self::Forbidden,
             // A refusal with no counter of its own counts as a bad request.
             _ => Self::BadHeader,
         }
     }
 }
 
-#[derive(Default)]
 pub(crate) struct Counters([u64; NAMES.len()]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([0; _])
+    }
+}
 
 impl Counters {
     pub(crate) fn add(&mut self, counter: Counter, amount: usize) {

@@ -2,10 +2,10 @@
 //! others).
 //!
 //! FILA drops obsolete events so that the rest reach every player within the threshold. It judges
-//! an event by the age that it will have at the farthest player, so it adds the longest last hop.
-//! But a player who could not be served in time even by an idle mesh must not make everyone lose
-//! events. So the last hop counts only up to a bound: the threshold, less the slowest stream at any
-//! relay.
+//! an event by the age that it will have at the farthest player, so it adds the longest last hop
+//! in the event's region. But a player who could not be served in time even by an idle mesh must
+//! not make everyone lose events. So the last hop counts only up to a bound: the threshold, less
+//! the slowest stream at any relay.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -65,10 +65,5 @@ impl DelayBound {
 
     pub(crate) fn bound(&self) -> Option<Duration> {
         self.bound
-    }
-
-    /// How much of `last_hop` counts toward an event's age. Without local lag, none of it does.
-    pub(crate) fn cap(&self, last_hop: Duration) -> Duration {
-        last_hop.min(self.bound.unwrap_or_default())
     }
 }

@@ -77,10 +77,10 @@
 //! | Module | Job |
 //! |---|---|
 //! | `service` | Joins the parts, and sets the order in which they run. |
-//! | `edge` | Serves the clients: their sessions, subscriptions and queues. |
+//! | `edge` | Serves the clients: their tokens, sessions, subscriptions and queues. |
 //! | `backbone` | Stamps and signs the clients' events. |
 //! | `delay_bound` | Estimates how much of the threshold is left for the last hop. |
-//! | `region` | Makes each region's streams reliable, and orders correlated events. |
+//! | `region` | Makes each region's streams reliable, orders correlated events, and keeps states. |
 //! | `dead_reckoning` | Decides which players get each dead-reckoning vector, and when. |
 //! | `mesh` | Finds other relays, routes messages between them, and keeps a common clock. |
 
@@ -96,6 +96,7 @@ mod mesh;
 mod ports;
 mod region;
 mod report;
+mod revocations;
 mod service;
 mod settings;
 #[cfg(test)]
@@ -104,5 +105,6 @@ mod wake_queue;
 
 pub use ports::RelayPorts;
 pub use report::{ClientReport, LinkReport, RelayReport};
+pub use revocations::{RevocationError, Revocations};
 pub use service::Relay;
 pub use settings::{Dropping, Ramp, RelaySettings, Tree, Vectors};

@@ -15,6 +15,12 @@ pub struct RelayReport {
     pub id: String,
     /// Whether it admits clients. At its start it first looks for the mesh and its clock.
     pub ready: bool,
+    /// Whether it admits only clients that have a token.
+    #[serde(default)]
+    pub needs_token: bool,
+    /// The addresses that it tells other relays to call.
+    #[serde(default)]
+    pub advertised: Vec<SocketAddr>,
     /// The key that checks its stamps, unless signing is off.
     pub public_key: Option<String>,
     /// How far the mesh's clock is ahead of this machine's.
@@ -63,9 +69,15 @@ pub struct LinkReport {
 pub struct ClientReport {
     /// The client's id, in hex.
     pub player: String,
+    /// The name in its token, if it has one.
+    #[serde(default)]
+    pub name: Option<String>,
+    /// The id of that token, by which it can be revoked.
+    #[serde(default)]
+    pub token_id: Option<String>,
     /// The client's address.
     pub address: SocketAddr,
-    /// Whether it has the server key.
+    /// Whether it is a game server.
     pub server: bool,
     /// Half its round trip.
     pub last_hop_ms: f64,

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use fairlag_client::MeshTime;
-use fairlag_client::internal::is_access;
+use fairlag_client::internal::{ClockOffset, is_access};
+use fairlag_client::{Kind, MeshTime};
 use fairlag_core::internal::millis;
 use fairlag_core::{Datagram, Host, Instant, Seed, Service};
 use fairlag_tunnel::Key;
@@ -50,8 +50,8 @@ impl Parts {
             self.housekeeping(cx);
         }
 
-        let last_hop = self.delay_bound.cap(self.backbone.longest_last_hop);
-        let edge_due = self.edge.poll(last_hop, &mut self.backbone, cx);
+        let delay_bound = self.delay_bound.bound().unwrap_or_default();
+        let edge_due = self.edge.poll(delay_bound, &mut self.backbone, cx);
         let backbone_due = self.backbone.next_due(cx.now);
         let is_idle = self.edge.is_idle() && self.delay_bound.slowest_stream().is_zero();
         let housekeeping_due = (!is_idle).then_some(self.housekeeping_due);
@@ -66,7 +66,7 @@ impl Parts {
     fn housekeeping(&mut self, cx: &mut PollContext) {
         self.housekeeping_due = cx.now + HOUSEKEEPING_INTERVAL;
         self.edge.expire(&mut self.backbone, cx);
-        self.backbone.longest_last_hop = self.edge.longest_last_hop();
+        self.edge.update_last_hops(&mut self.backbone.regions);
         self.backbone.vectors.expire(cx.time());
         let threshold = cx.settings.local_lag.then_some(cx.settings.threshold);
         self.delay_bound
@@ -78,7 +78,18 @@ impl Parts {
         std::mem::swap(&mut self.outputs, &mut self.backbone.regions.outputs);
         for output in self.outputs.drain(..) {
             match output {
-                Output::Event(ready) => self.edge.fan_out(&ready, cx),
+                Output::Event(ready) => {
+                    let is_delivered = self.edge.fan_out(&ready, cx);
+                    if ready.event.kind() == Kind::Action {
+                        let Backbone { regions, mesh, .. } = &mut self.backbone;
+                        regions.note_action(&ready.event, is_delivered, mesh, cx);
+                    }
+                }
+                Output::Gap(region) => self.edge.tell_of_gap(region, cx),
+                Output::StateReady { region, complete } => {
+                    self.edge
+                        .send_state(region, complete, &self.backbone.regions)
+                }
                 Output::Live(region) => {
                     self.edge
                         .begin_subscriptions(region, &mut self.backbone, cx)
@@ -131,7 +142,7 @@ impl Relay {
             settled: now,
             parts: Parts {
                 backbone,
-                edge: Edge::new(cookie_key),
+                edge: Edge::new(cookie_key, ClockOffset::new(wall, now)),
                 delay_bound: DelayBound::default(),
                 housekeeping_due: now,
                 outputs: Vec::new(),
@@ -139,12 +150,19 @@ impl Relay {
         }
     }
 
-    /// Takes new settings. Links and sessions go on, except the session of a game server whose key
-    /// has been removed. Call `poll` next.
+    /// Takes new settings. Links and sessions go on, except the session of a client that they
+    /// would not admit. Call `poll` next.
     pub fn reconfigure(&mut self, settings: RelaySettings, now: Instant) {
         self.parts.backbone.reconfigure(&settings, now);
-        self.parts.edge.keys_changed = true;
+        self.parts.edge.settings_changed = true;
+        self.parts.housekeeping_due = now;
         self.settings = settings;
+    }
+
+    /// Says that the machine's clock shows `wall` at `now`. Tokens expire by that clock, so call this
+    /// now and then, in case it has been set. The mesh's clock is not affected.
+    pub fn set_wall_clock(&mut self, wall: MeshTime, now: Instant) {
+        self.parts.edge.set_wall_clock(ClockOffset::new(wall, now));
     }
 
     /// The relay's state and counters.
@@ -159,6 +177,8 @@ impl Relay {
             name: self.settings.name.clone(),
             id: format!("{:016x}", backbone.mesh.id().0),
             ready: backbone.mesh.is_ready(now),
+            needs_token: self.settings.token_keys.is_some(),
+            advertised: backbone.mesh.advertised(&self.settings),
             public_key: backbone
                 .signer
                 .as_ref()
@@ -168,7 +188,7 @@ impl Relay {
             route_changes: backbone.mesh.link_state().route_changes(),
             clients: edge.len(),
             regions: backbone.regions.len(),
-            last_hop_ms: millis(backbone.longest_last_hop),
+            last_hop_ms: millis(edge.longest_last_hop()),
             delay_bound_ms: delay_bound.bound().map(millis),
             links: backbone.mesh.links(),
             counts: self.counters.named(),

@@ -6,6 +6,8 @@ use std::time::Duration;
 use fairlag_core::Limits;
 use fairlag_tunnel::Keyring;
 
+use crate::revocations::Revocations;
+
 /// The delay that players of fast games do not yet notice, according to Palazzi's thesis *Fast and
 /// Fair Event Delivery*. The defaults of the dropping policies come from there too.
 const DEFAULT_THRESHOLD: Duration = Duration::from_millis(150);
@@ -19,6 +21,10 @@ const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// This many requests a second are enough for several entities at 128 Hz.
 const DEFAULT_MAX_RATE: u32 = 2000;
+
+/// A player's state at 60 Hz and its actions fit in this, so no subscriber can slow an ordinary
+/// player. A subscriber that reads 500 events a second still keeps up with four who flood.
+const DEFAULT_MIN_RATE: u32 = 100;
 
 /// This is enough for a cell of a grid and two rings of its neighbours, twice over during a move.
 const DEFAULT_MAX_SUBSCRIPTIONS: u16 = 64;
@@ -40,6 +46,14 @@ pub struct RelaySettings {
     pub signing_keys: Option<Keyring>,
     /// The keys of game servers, or none to admit only players.
     pub server_keys: Option<Keyring>,
+    /// The keys with which the game's backend makes tokens. With these, only a client that has a
+    /// token is admitted, and `server_keys` are not used. With `None` the relay is open to anyone.
+    pub token_keys: Option<Keyring>,
+    /// The tokens that are refused before they expire.
+    pub revoked: Revocations,
+    /// Up to four addresses at which other relays reach this one. A port of zero stands for the one
+    /// on which it listens. If there are none, it advertises those at which its peers see it.
+    pub advertise: Vec<SocketAddr>,
     /// What other relays call this one.
     pub name: String,
     /// The relays to connect to. The rest of the mesh is found through them.
@@ -62,6 +76,9 @@ pub struct RelaySettings {
     pub limits: Limits,
     /// The most requests that one player may make in a second.
     pub max_rate: u32,
+    /// A player is slowed for a subscriber that cannot keep up, but never below this many events a
+    /// second.
+    pub min_rate: u32,
     /// The most regions to which one player may subscribe at once.
     pub max_subscriptions: u16,
 }
@@ -73,12 +90,15 @@ impl RelaySettings {
             signing_keys: Some(keys.clone()),
             keys,
             server_keys: None,
+            token_keys: None,
+            revoked: Revocations::default(),
+            advertise: Vec::new(),
             name: String::new(),
             peers: Vec::new(),
             tree: Tree::ShortestPath,
             threshold: DEFAULT_THRESHOLD,
             local_lag: false,
-            dropping: Dropping::red(DEFAULT_THRESHOLD),
+            dropping: Dropping::Deadline,
             vectors: Vectors::All,
             max_backdate: DEFAULT_MAX_BACKDATE,
             limits: Limits {
@@ -86,6 +106,7 @@ impl RelaySettings {
                 ..Limits::default()
             },
             max_rate: DEFAULT_MAX_RATE,
+            min_rate: DEFAULT_MIN_RATE,
             max_subscriptions: DEFAULT_MAX_SUBSCRIPTIONS,
         }
     }
@@ -139,6 +160,9 @@ pub enum Dropping {
         /// The ramp for valid ones.
         valid: Ramp,
     },
+    /// An obsolete event is dropped if it would miss the threshold anyway, or if that saves a later
+    /// event from missing it.
+    Deadline,
 }
 
 impl Dropping {

@@ -9,7 +9,7 @@ use crate::key::{Key, TAG_LEN};
 /// Tags the frames of one direction of one session. No two of them may have the same counter.
 pub(crate) struct Gmac(Box<Aes128Gcm>);
 
-fn nonce(counter: u64) -> Nonce<aes_gcm::aead::consts::U12> {
+pub(crate) fn nonce(counter: u64) -> Nonce<aes_gcm::aead::consts::U12> {
     let mut nonce = [0; 12];
     nonce[4..].copy_from_slice(&counter.to_be_bytes());
     nonce.into()

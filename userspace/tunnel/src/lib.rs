@@ -22,6 +22,7 @@
 
 #![forbid(unsafe_code)]
 
+mod cipher;
 mod clock;
 mod dialer;
 mod frame;
@@ -40,9 +41,11 @@ pub use key::{Key, KeyFileError, Keyring};
 /// For fairlag's own crates. It is not a supported interface, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::cipher::Cipher;
     pub use crate::clock::{clock, since};
     pub use crate::dialer::{Dialer, Heard};
     pub use crate::frame::MAX_FRAME;
     pub use crate::link::Link;
     pub use crate::listener::{LinkId, Listener};
+    pub use crate::replay::ReplayWindow;
 }

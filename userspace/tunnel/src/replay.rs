@@ -5,8 +5,9 @@ const WORD_BITS: u64 = u64::BITS as u64;
 /// A window of 1,984 frames: 20 ms of reordering at 100,000 frames a second.
 const WORDS: u64 = 32;
 
+/// Remembers which of the recent counters have been accepted.
 #[derive(Debug, Default)]
-pub(crate) struct ReplayWindow {
+pub struct ReplayWindow {
     /// One more than the highest counter accepted.
     next: u64,
     seen: [u64; WORDS as usize],
@@ -19,7 +20,7 @@ impl ReplayWindow {
     }
 
     /// Whether `counter` is new. If so, it never will be again.
-    pub(crate) fn accept(&mut self, counter: u64) -> bool {
+    pub fn accept(&mut self, counter: u64) -> bool {
         let word = counter / WORD_BITS;
         let newest_word = self.next.saturating_sub(1) / WORD_BITS;
         if word + WORDS <= newest_word {

@@ -7,8 +7,9 @@ use anyhow::Result;
 use fairlag_core::Instant;
 use fairlag_relay::{Dropping, RelaySettings, Vectors};
 use fairlag_simulation::{Guest, Wire, World, address, keys};
+use fairlag_test_support::binary;
 use fairlag_test_support::mesh::{
-    Consumer, Leg, Load, LoadScore, Plan, Seat, Tanks, TanksScore, skew,
+    Consumer, Leg, Load, LoadScore, Mesh, Plan, Seat, Tanks, TanksScore, skew,
 };
 
 use super::Options;
@@ -113,31 +114,70 @@ fn loaded(load: &Load, local_lag: bool, dropping: Dropping, seed: u64) -> LoadSc
     }))
 }
 
+fn shown_apart_ms(score: &LoadScore) -> f64 {
+    score.shown_apart.as_secs_f64() * 1e3
+}
+
+/// FILA's experiment at a `load`, which is the rate of events over the rate of working them off.
+fn fila_at(threshold: u64, margin: u64, load: f64) -> Load {
+    let mut fila = Load::fila(ms(threshold), ms(margin), LENGTH);
+    fila.consumer = Consumer::Paced(fila.gap.mul_f64(load) / fila.senders.len() as u32);
+    fila
+}
+
+/// The same on real relays, for how far apart the players are shown an event.
+pub(super) fn shown(options: &Options) -> Result<bool> {
+    let mut all_met = true;
+    for busy in [0.8, 0.95, 1.1] {
+        println!("threshold 150 ms, worst latency 35 ms under it, load {busy}");
+        let load = fila_at(150, 35, busy);
+        let runs = Runs::measure(["local lag", "FILA"], options.repeats, |scheme| {
+            let flags = if scheme == "FILA" {
+                "--local-lag"
+            } else {
+                "--local-lag --drop off"
+            };
+            Ok(load.score(&Mesh::play(&binary(), load.plan(), flags)?))
+        })?;
+        runs.print(&[
+            ("fair %", |it| it.fair_pct, 1),
+            ("dropped %", |it| it.dropped_pct, 1),
+            ("shown apart, p99 ms", shown_apart_ms, 1),
+        ])?;
+        all_met &= AtMost(5.0).judge(
+            "shown apart, p99 ms",
+            runs.spread("FILA", shown_apart_ms).median,
+        );
+    }
+    Ok(all_met)
+}
+
 pub(super) fn fila(options: &Options) -> Result<bool> {
     let mut all_met = true;
     let by_threshold = [150, 200, 250, 300].map(|threshold| (threshold, 35, 1.04));
     let by_margin = [80, 55, 20, 5].map(|margin| (150, margin, 1.04));
-    let by_load = [0.8, 0.95, 1.0, 1.1].map(|load| (150, 35, load));
-    for (threshold, margin, busy) in [by_threshold, by_margin, by_load].concat() {
+    let by_load = [0.8, 0.85, 0.9, 0.95, 1.0, 1.1].map(|load| (150, 35, load));
+    for (threshold, margin, busy) in [&by_load[..], &by_threshold, &by_margin].concat() {
         println!("threshold {threshold} ms, worst latency {margin} ms under it, load {busy}");
-        let mut load = Load::fila(ms(threshold), ms(margin), LENGTH);
-        load.consumer = Consumer::Paced(load.gap.mul_f64(busy) / load.senders.len() as u32);
+        let load = fila_at(threshold, margin, busy);
         let schemes = [
             ("local lag", Dropping::Off),
-            ("FILA", Dropping::red(load.threshold)),
+            ("thesis", Dropping::red(load.threshold)),
+            ("FILA", Dropping::Deadline),
         ];
         let runs = compare(&schemes, options, |dropping, seed| {
             loaded(&load, true, dropping, seed)
         })?;
         runs.print(&[
-            ("fair %", |it| it.fair_pct, 1),
+            ("fair %", |it| it.fair_pct, 2),
             ("dropped %", |it| it.dropped_pct, 1),
+            ("shown apart, p99 ms", shown_apart_ms, 1),
             ("correlated lost", |it| it.correlated_lost as f64, 0),
         ])?;
+        let fair = |scheme| runs.spread(scheme, |it| it.fair_pct).median;
+        all_met &= AtLeast(fair("local lag")).judge("fair %, against local lag", fair("FILA"));
         if margin >= 35 && busy == 1.04 {
-            let fair = |scheme| runs.spread(scheme, |it| it.fair_pct).median;
             all_met &= AtLeast(86.0).judge("fair %", fair("FILA"))
-                & AtLeast(fair("local lag")).judge("fair %, against local lag", fair("FILA"))
                 & AtMost(15.0).judge("dropped %", runs.spread("FILA", |it| it.dropped_pct).median)
                 & AtMost(0.0).judge(
                     "correlated lost",
@@ -155,6 +195,7 @@ pub(super) fn ila(options: &Options) -> Result<bool> {
         ("on-off", Dropping::OnOff),
         ("ILA-RED", Dropping::red(threshold)),
         ("ILA-RIO", Dropping::rio(threshold)),
+        ("deadline", Dropping::Deadline),
     ];
     for (senders, busy) in [(7, ILA_LOAD), (7, 0.9), (7, 1.05), (7, 1.15), (4, ILA_LOAD)] {
         let work = ms(30).mul_f64(busy) / senders as u32;

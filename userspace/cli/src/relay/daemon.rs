@@ -81,6 +81,7 @@ pub(crate) fn run(args: &RelayArgs) -> anyhow::Result<()> {
     let settings = args.daemon.settings(&config, ROLE);
     let mut plan = args.options.clone().or(config.relay).plan()?;
     plan.keys.warn_of_readable();
+    warn_if_open(&plan.settings);
     if args.daemon.check {
         return args.daemon.pass_check();
     }
@@ -127,6 +128,15 @@ pub(crate) fn run(args: &RelayArgs) -> anyhow::Result<()> {
     }
 }
 
+fn warn_if_open(settings: &RelaySettings) {
+    if settings.token_keys.is_none() {
+        warn!(
+            "this relay is open: anyone who reaches it can join, read and publish, and sessions \
+             are not encrypted; give --token-key-file to admit only players with a token"
+        );
+    }
+}
+
 fn reload(args: &RelayArgs, settings: &daemon::Settings, plan: &mut Plan) -> anyhow::Result<()> {
     let config = args.daemon.config()?;
     settings.warn_of_change(&args.daemon.settings(&config, ROLE));
@@ -135,6 +145,9 @@ fn reload(args: &RelayArgs, settings: &daemon::Settings, plan: &mut Plan) -> any
         warn!("`listen`, `io` and `clock-skew` stay as they are until a restart");
     }
     new.keys.warn_of_readable();
+    if plan.settings.token_keys.is_some() {
+        warn_if_open(&new.settings);
+    }
     *plan = Plan {
         startup: plan.startup,
         ..new

@@ -1,5 +1,7 @@
 //! The relay's options. Each is at once a flag and a key of the `[relay]` section.
 
+use std::fmt::Display;
+use std::net::{IpAddr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -23,6 +25,8 @@ pub(super) enum TreeKind {
 #[derive(Clone, Copy, clap::ValueEnum, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum DropPolicy {
+    /// Obsolete events that would be late, or would make another late
+    Deadline,
     /// Nothing
     Off,
     /// All obsolete events, whenever one is over the threshold
@@ -65,6 +69,31 @@ impl FromStr for Fraction {
     }
 }
 
+/// An address at which other relays reach this one. Without a port, its port is zero.
+#[derive(Clone, Copy)]
+pub(super) struct Advertised(pub(super) SocketAddr);
+
+impl FromStr for Advertised {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
+        let bare = || {
+            text.trim_matches(['[', ']'])
+                .parse::<IpAddr>()
+                .map(|ip| (ip, 0).into())
+        };
+        match text.parse().or_else(|_| bare()) {
+            Ok::<SocketAddr, _>(address) if !address.ip().is_unspecified() => {
+                Ok(Self((address.ip().to_canonical(), address.port()).into()))
+            }
+            _ => Err(
+                "give the IP address at which others reach this host, such as 203.0.113.7 or 203.0.113.7:7100",
+            ),
+        }
+    }
+}
+
 /// Declares the options, each of which may be left out.
 macro_rules! options {
     ($($(#[$attribute:meta])* $field:ident: $type:ty,)*) => {
@@ -91,12 +120,22 @@ options! {
     listen: Listen,
     /// Other relays to call, by address or name; the rest are found through them
     #[arg(long, value_name = "ADDR", num_args = 1.., value_delimiter = ',')]
-    #[serde(deserialize_with = "remotes")]
+    #[serde(deserialize_with = "parsed_list")]
     peer: Vec<Remote>,
+    /// Addresses at which other relays reach this one [default: those at which they see it]
+    #[arg(long, value_name = "ADDR", num_args = 1.., value_delimiter = ',')]
+    #[serde(deserialize_with = "parsed_list")]
+    advertise: Vec<Advertised>,
     /// File of the keys that relays share, made by `fairlag keygen`
     #[arg(long, value_name = "FILE")]
     key_file: PathBuf,
-    /// File of the keys of game servers [default: admit only players]
+    /// File of the keys of `fairlag token`; only clients with a token are served [default: anyone is]
+    #[arg(long, value_name = "FILE")]
+    token_key_file: PathBuf,
+    /// File of revoked tokens: a token, its id or `player NAME` on each line
+    #[arg(long, value_name = "FILE")]
+    revoked_file: PathBuf,
+    /// File of the keys of game servers, at an open relay [default: admit only players]
     #[arg(long, value_name = "FILE")]
     server_key_file: PathBuf,
     /// File whose first key signs the stamps [default: --key-file]
@@ -121,7 +160,7 @@ options! {
     #[arg(long, value_name = "TIME", help_heading = "Timing")]
     #[serde(deserialize_with = "parsed")]
     threshold: Time,
-    /// Hold each event so that all get it at the threshold; with --drop red, this is FILA
+    /// Hold each event so that all get it at the threshold; with --drop red, this is the thesis's FILA
     #[arg(long, num_args = 0, default_missing_value = "true", help_heading = "Timing")]
     local_lag: bool,
     /// The most by which an event is dated before its arrival, for its last hop [default: 50ms]
@@ -139,7 +178,7 @@ options! {
     #[arg(long, value_name = "TIME", help_heading = "Timing")]
     #[serde(deserialize_with = "parsed")]
     clock_skew: Time,
-    /// What is dropped from the queue of a client that cannot keep up [default: red]
+    /// What is dropped from the queue of a client that cannot keep up [default: deadline]
     #[arg(long, help_heading = "Dropping")]
     drop: DropPolicy,
     /// The average age at which obsolete events begin to be dropped [default: 100ms under the threshold]
@@ -178,6 +217,9 @@ options! {
     /// Requests a second from one player [default: 2000]
     #[arg(long, value_name = "N", help_heading = "Limits")]
     max_rate: NonZeroU32,
+    /// Events a second below which no slow subscriber can hold a player [default: 100]
+    #[arg(long, value_name = "N", help_heading = "Limits")]
+    min_rate: NonZeroU32,
     /// How long a silent client is remembered [default: 10s]
     #[arg(long, value_name = "TIME", help_heading = "Limits")]
     #[serde(deserialize_with = "parsed")]
@@ -185,7 +227,11 @@ options! {
 }
 
 /// One address, or a list of them.
-fn remotes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<Remote>>, D::Error> {
-    let remotes: Option<Vec<Parsed<Remote>>> = optional_list(deserializer)?;
-    Ok(remotes.map(|list| list.into_iter().map(|parsed| parsed.0).collect()))
+fn parsed_list<'de, D, T>(deserializer: D) -> Result<Option<Vec<T>>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err: Display>,
+{
+    let list: Option<Vec<Parsed<T>>> = optional_list(deserializer)?;
+    Ok(list.map(|list| list.into_iter().map(|parsed| parsed.0).collect()))
 }

@@ -5,9 +5,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use fairlag_relay::{Dropping, Ramp, RelaySettings, Tree, Vectors};
+use anyhow::{Context, anyhow};
+use fairlag_relay::{Dropping, Ramp, RelaySettings, Revocations, Tree, Vectors};
 
 use super::options::{DropPolicy, Fraction, RelayOptions, TreeKind, VectorPolicy};
+use crate::text;
 use crate::udp::keys::KeyFiles;
 use crate::udp::{IoChoice, Remote};
 use crate::usage::{Usage, missing};
@@ -28,6 +30,9 @@ const DEFAULT_STRETCH: f64 = 1.5;
 
 /// The budget of the dead-reckoning experiment, whose base case sends every third vector.
 const DEFAULT_BUDGET: f64 = 1.0 / 3.0;
+
+/// As many as a relay's adverts hold.
+const MAX_ADVERTISED: usize = 4;
 
 /// The options that are read only at the start, and that a reload cannot change.
 #[derive(Clone, Copy, PartialEq)]
@@ -85,9 +90,18 @@ impl RelayOptions {
         let mut settings = RelaySettings::new(keys.read(key_file)?);
         let mut read = |path: &Option<PathBuf>| path.as_ref().map(|it| keys.read(it)).transpose();
         settings.server_keys = read(&self.server_key_file)?;
+        settings.token_keys = read(&self.token_key_file)?;
         let signing_keys = read(&self.signing_key_file)?.or(settings.signing_keys.take());
         settings.signing_keys = signing_keys.filter(|_| self.unsigned != Some(true));
+        self.apply_admission(&mut settings)?;
         self.apply_policies(&mut settings)?;
+        settings.advertise = self.advertise.iter().flatten().map(|it| it.0).collect();
+        if settings.advertise.len() > MAX_ADVERTISED {
+            return Err(Usage(format!(
+                "--advertise takes {MAX_ADVERTISED} addresses at most"
+            ))
+            .into());
+        }
         self.apply_limits(&mut settings)?;
         let host = || fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
         settings.name = self.name.unwrap_or_else(host).trim().into();
@@ -98,6 +112,26 @@ impl RelayOptions {
             peers,
             keys,
         })
+    }
+
+    fn apply_admission(&self, settings: &mut RelaySettings) -> anyhow::Result<()> {
+        if self.token_key_file.is_some() && self.server_key_file.is_some() {
+            let problem = "with --token-key-file a game server needs a token too: remove \
+                --server-key-file, and use `fairlag token --server`";
+            return Err(Usage(problem.into()).into());
+        }
+        let Some(path) = &self.revoked_file else {
+            return Ok(());
+        };
+        if self.token_key_file.is_none() {
+            let problem = "--revoked-file needs --token-key-file: an open relay admits anyone";
+            return Err(Usage(problem.into()).into());
+        }
+        let text =
+            text::read(path).context("--revoked-file takes a readable file, which may be empty")?;
+        settings.revoked = Revocations::parse(&text)
+            .map_err(|error| anyhow!("cannot use {}: {error}", path.display()))?;
+        Ok(())
     }
 
     fn apply_policies(&self, settings: &mut RelaySettings) -> Result<(), Usage> {
@@ -137,7 +171,13 @@ impl RelayOptions {
 
     fn dropping(&self, threshold: Duration) -> Result<Dropping, Usage> {
         let given = (self.obsolete_from, self.obsolete_to, self.obsolete_chance);
-        let default = match self.drop.unwrap_or(DropPolicy::Red) {
+        // Settings of the ramp ask for the policy that has one.
+        let implied = match given {
+            (None, None, None) => DropPolicy::Deadline,
+            _ => DropPolicy::Red,
+        };
+        let default = match self.drop.unwrap_or(implied) {
+            DropPolicy::Deadline => Dropping::Deadline,
             DropPolicy::Off => Dropping::Off,
             DropPolicy::OnOff => Dropping::OnOff,
             DropPolicy::Red => Dropping::red(threshold),
@@ -175,6 +215,7 @@ impl RelayOptions {
             *limit = given.map_or(*limit, Into::into);
         }
         settings.max_rate = self.max_rate.map_or(settings.max_rate, Into::into);
+        settings.min_rate = self.min_rate.map_or(settings.min_rate, Into::into);
         limits.idle_timeout = time(self.idle_timeout, limits.idle_timeout);
         if limits.idle_timeout < SHORTEST_IDLE_TIMEOUT {
             return Err(Usage(format!(

@@ -65,6 +65,15 @@ pub(crate) fn print_status(answer: Value) -> anyhow::Result<()> {
         &format!("{ROLE} {} at {}{starting}", report.name, status.listen),
     ]);
     status.backend.describe(&mut head);
+    let admits = match report.needs_token {
+        true => "only clients with a token",
+        false => "anyone: it has no --token-key-file",
+    };
+    head.row(&[&"admits", &admits]);
+    let advertised = Vec::from_iter(report.advertised.iter().map(SocketAddr::to_string));
+    if !advertised.is_empty() {
+        head.row(&[&"advertises", &advertised.join(", ")]);
+    }
     head.row(&[
         &"public key",
         &report
@@ -141,7 +150,7 @@ pub(crate) fn print_clients(rows: Vec<Value>) -> anyhow::Result<()> {
             .map(u32::to_string);
         let more = (report.regions.len() > SHOWN_REGIONS).then(|| "…".to_owned());
         table.row(&[
-            &report.player,
+            report.name.as_ref().unwrap_or(&report.player),
             &report.address,
             &if report.server { "server" } else { "player" },
             &millis(report.last_hop_ms),

@@ -33,6 +33,10 @@ const EVENTS: [Event; 12] = [
     Event::OverRate,
 ];
 
+fn wall_clock() -> MeshTime {
+    MeshTime::ZERO + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
 /// The [`Host`] through which the relay sends datagrams and reports events.
 struct RelayHost {
     io: Box<dyn Io>,
@@ -94,9 +98,7 @@ impl Worker {
         };
         let now = clock::now();
         let waker = io.waker();
-        let wall = MeshTime::ZERO
-            + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-            + startup.clock_skew;
+        let wall = wall_clock() + startup.clock_skew;
         let worker = Self {
             relay: Relay::new(ports, settings, random_seed()?, wall, now),
             stopped: false,
@@ -120,6 +122,7 @@ impl Worker {
         let settled = host.io.receive(self.due, &mut self.batch)?;
         if !self.stopped {
             host.now = clock::now();
+            self.relay.set_wall_clock(wall_clock(), host.now);
             for datagram in self.batch.iter() {
                 self.relay.receive(datagram, host.now, host);
             }

@@ -7,7 +7,6 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 use fairlag_core::Instant;
 use fairlag_core::internal::sooner;
-use fairlag_tunnel::internal::MAX_FRAME;
 
 use crate::wire::Parsed;
 
@@ -119,6 +118,11 @@ impl<T: Message> Outbox<T> {
         self.sent.is_empty()
     }
 
+    /// The messages that are not known to have arrived.
+    pub fn unacknowledged(&self) -> impl Iterator<Item = &T> {
+        self.sent.iter().filter_map(|sent| sent.message.as_ref())
+    }
+
     /// Gives a message the next number, and queues it for the next frame.
     pub fn push(&mut self, message: T, now: Instant) {
         self.due.push_back(self.next());
@@ -186,8 +190,8 @@ impl<T: Message> Outbox<T> {
         !self.due.is_empty()
     }
 
-    /// Appends as many of the due messages as fit in the frame.
-    pub fn fill(&mut self, frame: &mut Vec<u8>) {
+    /// Appends as many of the due messages as fit in a frame of `limit` bytes.
+    pub fn fill(&mut self, frame: &mut Vec<u8>, limit: usize) {
         while let Some(&number) = self.due.front() {
             if let Some(message) = self.get(number).and_then(|sent| sent.message.as_ref()) {
                 let record_start = frame.len();
@@ -196,7 +200,7 @@ impl<T: Message> Outbox<T> {
                 frame.put_u16(0);
                 let message_start = frame.len();
                 message.emit(frame);
-                if frame.len() > MAX_FRAME {
+                if frame.len() > limit {
                     return frame.truncate(record_start);
                 }
                 let length = (frame.len() - message_start) as u16;

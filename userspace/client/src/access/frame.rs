@@ -23,6 +23,14 @@ const JOIN: u8 = 3;
 const WELCOME: u8 = 4;
 const UP: u8 = 5;
 const DOWN: u8 = 6;
+const TOKEN_JOIN: u8 = 7;
+const TOKEN_WELCOME: u8 = 8;
+
+/// This bit is added to the kind of an Up or a Down that is encrypted.
+pub(super) const SEALED: u8 = 0x10;
+
+/// Where in a frame its kind is.
+pub(super) const KIND_OFFSET: usize = 3;
 
 /// Makes a Hello as long as the Cookie that answers it.
 const HELLO_PADDING: [u8; 16] = [0; 16];
@@ -85,6 +93,33 @@ pub struct Join {
     pub proof: [u8; 16],
 }
 
+/// The same from a client that has a [`Token`](crate::Token).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TokenJoin<'a> {
+    /// The cookie that the relay gave to this address.
+    pub cookie: Cookie,
+    /// The session to resume, or zero for a new session.
+    pub previous: u64,
+    /// The client's part of the session's keys.
+    pub nonce: [u8; 16],
+    pub(super) proof: [u8; 16],
+    /// The part of the token that the relay can decrypt.
+    pub ticket: &'a [u8],
+}
+
+/// Admits the sender of a [`TokenJoin`]. A refusal comes in a plain Welcome, since the relay may
+/// not know the token's secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TokenWelcome {
+    /// The token of the Join's cookie.
+    pub token: u64,
+    /// Whether the session is new or resumed.
+    pub admission: Admission,
+    /// The relay's part of the session's keys.
+    pub(super) nonce: [u8; 16],
+    pub(super) proof: [u8; 16],
+}
+
 /// The answer to a [`Join`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
@@ -94,13 +129,24 @@ pub enum Admission {
     Resumed = 1,
     /// The relay has no room for this client.
     Full = 2,
-    /// The client claims to be a server, but the relay does not have its key.
+    /// The relay does not have the client's server key or the key of its token, or wants a token.
     WrongKey = 3,
+    /// The client's token has expired.
+    Expired = 4,
+    /// The client's token is revoked.
+    Revoked = 5,
 }
 
 impl Admission {
     fn from_code(code: u8) -> Parsed<Self> {
-        let all = [Self::New, Self::Resumed, Self::Full, Self::WrongKey];
+        let all = [
+            Self::New,
+            Self::Resumed,
+            Self::Full,
+            Self::WrongKey,
+            Self::Expired,
+            Self::Revoked,
+        ];
         all.get(usize::from(code)).copied().ok_or(Malformed)
     }
 }
@@ -193,6 +239,17 @@ pub enum Frame<'a> {
     Up(Up, Records<'a>),
     /// A relay's frame within a session.
     Down(Down, Records<'a>),
+    /// Takes the place of a Join for a client that has a token.
+    TokenJoin(TokenJoin<'a>),
+    /// The relay admits that client.
+    TokenWelcome(TokenWelcome),
+    /// An Up or a Down that is encrypted.
+    Sealed {
+        /// Identifies the session.
+        token: u64,
+        /// The whole datagram.
+        bytes: &'a [u8],
+    },
 }
 
 impl<'a> Frame<'a> {
@@ -200,6 +257,12 @@ impl<'a> Frame<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Event> {
         match bytes {
             _ if bytes.len() > MAX_FRAME => Err(Event::Malformed),
+            [m0, m1, VERSION, kind, body @ ..]
+                if [*m0, *m1] == MAGIC && [UP | SEALED, DOWN | SEALED].contains(kind) =>
+            {
+                let token = u64::from_be_bytes(*body.first_chunk().ok_or(Event::Malformed)?);
+                Ok(Self::Sealed { token, bytes })
+            }
             [m0, m1, VERSION, kind, body @ ..] if [*m0, *m1] == MAGIC => {
                 Self::parse_body(*kind, body).map_err(|_| Event::Malformed)
             }
@@ -229,6 +292,19 @@ impl<'a> Frame<'a> {
                 token: bytes.try_get_u64()?,
                 admission: Admission::from_code(bytes.try_get_u8()?)?,
             },
+            TOKEN_JOIN => Self::TokenJoin(TokenJoin {
+                cookie: Cookie::parse(&mut bytes)?,
+                previous: bytes.try_get_u64()?,
+                nonce: bytes.array()?,
+                proof: bytes.array()?,
+                ticket: bytes,
+            }),
+            TOKEN_WELCOME => Self::TokenWelcome(TokenWelcome {
+                token: bytes.try_get_u64()?,
+                admission: Admission::from_code(bytes.try_get_u8()?)?,
+                nonce: bytes.array()?,
+                proof: bytes.array()?,
+            }),
             UP => {
                 let header = Up {
                     token: bytes.try_get_u64()?,
@@ -282,6 +358,22 @@ impl<'a> Frame<'a> {
                 out.put_u64(*token);
                 out.put_u8(*admission as u8);
             }
+            Self::TokenJoin(join) => {
+                out.put_u8(TOKEN_JOIN);
+                join.cookie.emit(out);
+                out.put_u64(join.previous);
+                out.put_slice(&join.nonce);
+                out.put_slice(&join.proof);
+                out.put_slice(join.ticket);
+            }
+            Self::TokenWelcome(welcome) => {
+                out.put_u8(TOKEN_WELCOME);
+                out.put_u64(welcome.token);
+                out.put_u8(welcome.admission as u8);
+                out.put_slice(&welcome.nonce);
+                out.put_slice(&welcome.proof);
+            }
+            Self::Sealed { bytes, .. } => (*bytes).clone_into(out),
             Self::Up(header, records) => {
                 out.put_u8(UP);
                 out.put_u64(header.token);

@@ -18,6 +18,10 @@ const ARRIVED: u8 = 4;
 const EVENT: u8 = 1;
 const SUBSCRIBED: u8 = 2;
 const REFUSED: u8 = 3;
+const GAP: u8 = 4;
+const STATE: u8 = 5;
+const STATE_END: u8 = 6;
+const SLOWED: u8 = 7;
 
 /// Why a relay did not do what a client asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -41,6 +45,9 @@ pub enum Refusal {
     /// The relay is in as many regions as it can be.
     #[error("the relay's table of regions is full")]
     TooManyRegions = 6,
+    /// The client's token does not allow this in the region.
+    #[error("the token does not allow that in this region")]
+    Forbidden = 7,
 }
 
 impl Refusal {
@@ -52,11 +59,28 @@ impl Refusal {
             Self::NotSubscribed,
             Self::TooManySubscriptions,
             Self::TooManyRegions,
+            Self::Forbidden,
         ];
         all.into_iter()
             .find(|why| *why as u8 == code)
             .ok_or(Malformed)
     }
+}
+
+/// What a subscriber wants besides new events.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Wants {
+    /// Each entity's latest superseding event.
+    pub state: bool,
+    /// The client understands [`Reply::Gap`], and would rather have one than lose its session.
+    pub gaps: bool,
+    /// The region's latest takeover.
+    pub takeover: bool,
+}
+
+/// Reads a last byte of flags, which the first release leaves out.
+fn optional_flags<const N: usize>(bytes: &[u8]) -> [bool; N] {
+    flags(bytes.first().copied().unwrap_or(0))
 }
 
 /// A message from a client to its relay.
@@ -65,7 +89,7 @@ pub enum Request<'a> {
     /// Asks the relay to stamp an event and send it to the subscribers of its region.
     Publish(GameEvent<'a>),
     /// Asks for a region's events.
-    Subscribe(Region),
+    Subscribe(Region, Wants),
     /// Ends a subscription.
     Unsubscribe(Region),
     /// Reports the time at which the relay's message of this number arrived.
@@ -77,7 +101,18 @@ impl<'a> Request<'a> {
     pub fn parse(mut bytes: &'a [u8]) -> Parsed<Self> {
         Ok(match bytes.try_get_u8()? {
             PUBLISH => Self::Publish(GameEvent::parse(bytes)?),
-            SUBSCRIBE => Self::Subscribe(Region(bytes.try_get_u32()?)),
+            SUBSCRIBE => {
+                let region = Region(bytes.try_get_u32()?);
+                let [state, gaps, takeover] = optional_flags(bytes);
+                Self::Subscribe(
+                    region,
+                    Wants {
+                        state,
+                        gaps,
+                        takeover,
+                    },
+                )
+            }
             UNSUBSCRIBE => Self::Unsubscribe(Region(bytes.try_get_u32()?)),
             ARRIVED => Self::Arrived(bytes.try_get_u64()?, bytes.time()?),
             _ => return Err(Malformed),
@@ -92,9 +127,10 @@ impl<'a> Request<'a> {
                 out.put_u8(PUBLISH);
                 event.emit(&mut out);
             }
-            Self::Subscribe(region) => {
+            Self::Subscribe(region, wants) => {
                 out.put_u8(SUBSCRIBE);
                 out.put_u32(region.0);
+                out.put_flags([wants.state, wants.gaps, wants.takeover]);
             }
             Self::Unsubscribe(region) => {
                 out.put_u8(UNSUBSCRIBE);
@@ -128,10 +164,30 @@ pub enum Reply {
         /// The relay wants a [`Request::Arrived`] for this message.
         report: bool,
     },
-    /// The subscription to the region has begun, and covers events from this time on.
-    Subscribed(Region, MeshTime),
+    /// A subscription has begun.
+    Subscribed {
+        /// Its region.
+        region: Region,
+        /// It covers events from this time on.
+        time: MeshTime,
+        /// A [`Self::StateEnd`] will follow.
+        state_follows: bool,
+    },
     /// The number of a request, and why it was refused.
     Refused(u64, Refusal),
+    /// Events of the region from before this time may be lost to the client.
+    Gap(Region, MeshTime),
+    /// An entity's latest superseding event, or the region's latest takeover.
+    State(Stamped),
+    /// All the state that the relay has for a new subscriber has been sent.
+    StateEnd {
+        /// The region of that state.
+        region: Region,
+        /// Whether the relay knows of nothing that is missing from it.
+        complete: bool,
+    },
+    /// The client's events in the region are held to this many a second.
+    Slowed(Region, u32),
 }
 
 impl Reply {
@@ -147,7 +203,18 @@ impl Reply {
                     report,
                 }
             }
-            SUBSCRIBED => Self::Subscribed(Region(bytes.try_get_u32()?), bytes.time()?),
+            SUBSCRIBED => Self::Subscribed {
+                region: Region(bytes.try_get_u32()?),
+                time: bytes.time()?,
+                state_follows: optional_flags(bytes) == [true],
+            },
+            GAP => Self::Gap(Region(bytes.try_get_u32()?), bytes.time()?),
+            STATE => Self::State(Stamped::parse(bytes)?),
+            STATE_END => Self::StateEnd {
+                region: Region(bytes.try_get_u32()?),
+                complete: flags(bytes.try_get_u8()?) == [true],
+            },
+            SLOWED => Self::Slowed(Region(bytes.try_get_u32()?), bytes.try_get_u32()?),
             REFUSED => Self::Refused(
                 bytes.try_get_u64()?,
                 Refusal::from_code(bytes.try_get_u8()?)?,
@@ -169,10 +236,34 @@ impl Message for Reply {
                 out.put_flags([*late, *report]);
                 out.put_slice(event.as_bytes());
             }
-            Self::Subscribed(region, time) => {
+            Self::Subscribed {
+                region,
+                time,
+                state_follows,
+            } => {
                 out.put_u8(SUBSCRIBED);
                 out.put_u32(region.0);
                 out.put_time(*time);
+                out.put_flags([*state_follows]);
+            }
+            Self::Gap(region, until) => {
+                out.put_u8(GAP);
+                out.put_u32(region.0);
+                out.put_time(*until);
+            }
+            Self::State(event) => {
+                out.put_u8(STATE);
+                out.put_slice(event.as_bytes());
+            }
+            Self::StateEnd { region, complete } => {
+                out.put_u8(STATE_END);
+                out.put_u32(region.0);
+                out.put_flags([*complete]);
+            }
+            Self::Slowed(region, rate) => {
+                out.put_u8(SLOWED);
+                out.put_u32(region.0);
+                out.put_u32(*rate);
             }
             Self::Refused(number, why) => {
                 out.put_u8(REFUSED);

@@ -6,7 +6,9 @@ use std::time::Duration;
 use fairlag_core::Instant;
 use fairlag_tunnel::Key;
 
-use crate::access::{Cookie, Frame, Join, NO_PROOF, server_proof};
+use crate::access::{Cookie, Frame, Join, NO_PROOF, TokenJoin, player_id, server_proof};
+use crate::event::PlayerId;
+use crate::token::Token;
 
 /// The time between two tries of a step. It is longer than most round trips.
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
@@ -16,15 +18,30 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 const MAX_JOINS: u8 = 16;
 
 /// What a client shows to say who it is.
-pub(super) struct Credentials {
-    pub(super) secret: [u8; 16],
-    /// Only a game server has this.
-    pub(super) server_key: Option<Key>,
+pub(super) enum Credentials {
+    /// For an open relay, which takes the client's word.
+    Open {
+        secret: [u8; 16],
+        /// Only a game server has this.
+        server_key: Option<Key>,
+    },
+    Token(Token),
+}
+
+impl Credentials {
+    pub(super) fn player(&self) -> PlayerId {
+        match self {
+            Self::Open { secret, .. } => player_id(secret),
+            Self::Token(token) => token.player(),
+        }
+    }
 }
 
 /// A handshake in progress.
 pub(super) struct Handshake {
     nonce: u64,
+    /// With a token, our part of the session's keys.
+    pub(super) key_nonce: [u8; 16],
     cookie: Option<Cookie>,
     joins_sent: u8,
     /// When the present step began.
@@ -34,9 +51,10 @@ pub(super) struct Handshake {
 
 impl Handshake {
     /// A handshake that sends its first Hello at `start`.
-    pub(super) fn new(nonce: u64, start: Instant) -> Self {
+    pub(super) fn new(nonce: u64, key_nonce: [u8; 16], start: Instant) -> Self {
         Self {
             nonce,
+            key_nonce,
             cookie: None,
             joins_sent: 0,
             step_started: start,
@@ -73,12 +91,12 @@ impl Handshake {
     }
 
     /// The frame to send now, if one is due. `previous` is the token of a session to resume.
-    pub(super) fn poll(
+    pub(super) fn poll<'a>(
         &mut self,
-        credentials: &Credentials,
+        credentials: &'a Credentials,
         previous: Option<u64>,
         now: Instant,
-    ) -> Option<Frame<'static>> {
+    ) -> Option<Frame<'a>> {
         if now < self.next_send {
             return None;
         }
@@ -87,12 +105,23 @@ impl Handshake {
             return Some(Frame::Hello { nonce: self.nonce });
         };
         self.joins_sent += 1;
-        let server_key = credentials.server_key.as_ref();
-        Some(Frame::Join(Join {
-            cookie,
-            previous: previous.unwrap_or(0),
-            secret: credentials.secret,
-            proof: server_key.map_or(NO_PROOF, |key| server_proof(key, cookie.token)),
-        }))
+        let previous = previous.unwrap_or(0);
+        Some(match credentials {
+            Credentials::Open { secret, server_key } => Frame::Join(Join {
+                cookie,
+                previous,
+                secret: *secret,
+                proof: server_key
+                    .as_ref()
+                    .map_or(NO_PROOF, |key| server_proof(key, cookie.token)),
+            }),
+            Credentials::Token(Token { ticket, secret, .. }) => Frame::TokenJoin(TokenJoin::new(
+                cookie,
+                previous,
+                self.key_nonce,
+                ticket,
+                secret,
+            )),
+        })
     }
 }

@@ -5,8 +5,9 @@ mod handshake;
 mod notice;
 mod requests;
 mod session;
+mod subscriptions;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use fairlag_core::internal::sooner;
@@ -14,13 +15,15 @@ use fairlag_core::{Instant, Seed};
 use fairlag_tunnel::{Key, Keyring};
 
 use self::handshake::{Credentials, Handshake};
-pub use self::notice::Notice;
+pub use self::notice::{Notice, TokenRefusal};
 pub use self::requests::ClientError;
 use self::requests::RequestQueue;
-use self::session::{FlowControl, Renewal, Session};
-use crate::access::{Admission, Down, Frame, Records, Request, player_id};
-use crate::event::{Entity, GameEvent, Kind, MAX_PAYLOAD, Region};
+use self::session::{FlowControl, Session};
+use self::subscriptions::{Subscriptions, takeover};
+use crate::access::{Admission, Down, Encryption, Frame, Records, Request, TokenWelcome, Wants};
+use crate::event::{Entity, GameEvent, Kind, MAX_PAYLOAD, PlayerId, Region};
 use crate::time::MeshTime;
+use crate::token::Token;
 
 /// This window is enough for 5,000 events a second at a round trip of 200 ms.
 const DEFAULT_WINDOW: u16 = 1024;
@@ -34,12 +37,18 @@ const REFUSED_BACKOFF: Duration = Duration::from_secs(1);
 /// send what [`Self::transmit`] returns, and read the results with [`Self::next_notice`].
 pub struct Client {
     credentials: Credentials,
-    nonces: fastrand::Rng,
+    player: PlayerId,
+    /// Whether the credentials are new, so that a handshake is needed even if the session is well.
+    credentials_changed: bool,
+    /// Each nonce is derived from this key and `nonces_used`.
+    nonce_key: Key,
+    nonces_used: u64,
+    /// Whether a handshake has been refused or has failed, since `take_rejection` was last called.
+    rejected: bool,
     /// A handshake can run beside a session that has fallen silent, in order to resume it.
     handshake: Option<Handshake>,
     session: Option<Session>,
-    /// Each subscribed region, with the number of the request that asked for it.
-    subscriptions: BTreeMap<Region, u64>,
+    subscriptions: Subscriptions,
     requests: RequestQueue,
     notices: VecDeque<Notice>,
     flow: FlowControl,
@@ -48,18 +57,40 @@ pub struct Client {
 }
 
 impl Client {
-    /// A player. `seed` is 32 random bytes; keep them to be the same player next time.
+    /// A player for an open relay. `seed` is 32 random bytes; keep them to be the same player next
+    /// time.
     pub fn new(seed: Seed) -> Self {
-        let key = Key::new(seed);
+        Self::open(seed, None)
+    }
+
+    /// A game server for an open relay, with the keys of its `--server-key-file`.
+    pub fn server(seed: Seed, keys: &Keyring) -> Self {
+        Self::open(seed, Some(keys.preferred().clone()))
+    }
+
+    /// The player or game server that `token` names, for relays that have `--token-key-file`. The
+    /// session is encrypted. Its keys depend on `seed`, which must be 32 random bytes that are new
+    /// each time.
+    pub fn with_token(token: Token, seed: Seed) -> Self {
+        Self::with_credentials(Credentials::Token(token), seed)
+    }
+
+    fn open(seed: Seed, server_key: Option<Key>) -> Self {
+        let secret = Key::new(seed).derive("fairlag 1 player", &[]).prefix();
+        Self::with_credentials(Credentials::Open { secret, server_key }, seed)
+    }
+
+    fn with_credentials(credentials: Credentials, seed: Seed) -> Self {
         Self {
-            credentials: Credentials {
-                secret: key.derive("fairlag 1 player", &[]).prefix(),
-                server_key: None,
-            },
-            nonces: fastrand::Rng::with_seed(u64::from_be_bytes(key.derive("nonce", &[]).prefix())),
+            player: credentials.player(),
+            credentials,
+            credentials_changed: false,
+            nonce_key: Key::new(seed),
+            nonces_used: 0,
+            rejected: false,
             handshake: None,
             session: None,
-            subscriptions: BTreeMap::new(),
+            subscriptions: Subscriptions::default(),
             requests: RequestQueue::default(),
             notices: VecDeque::new(),
             flow: FlowControl {
@@ -70,16 +101,18 @@ impl Client {
         }
     }
 
-    /// A game server, with the keys of the relays' `--server-key-file`.
-    pub fn server(seed: Seed, keys: &Keyring) -> Self {
-        let mut client = Self::new(seed);
-        client.credentials.server_key = Some(keys.preferred().clone());
-        client
+    /// Replaces the token of a client that [`Self::with_token`] made. The session goes on without a
+    /// gap, if the new token names the same player and allows the same reading of its regions.
+    pub fn set_token(&mut self, token: Token) {
+        self.player = token.player();
+        self.credentials = Credentials::Token(token);
+        self.credentials_changed = true;
+        self.start_handshake(Instant::ZERO);
     }
 
     /// This client's entity of that number. Its `owner` is the client's id.
     pub fn entity(&self, number: u32) -> Entity {
-        let owner = player_id(&self.credentials.secret);
+        let owner = self.player;
         Entity { owner, number }
     }
 
@@ -104,8 +137,23 @@ impl Client {
     /// Asks for a region's events. Returns the number by which a [`Notice::Refused`] would name
     /// this request.
     pub fn subscribe(&mut self, region: Region) -> Result<u64, ClientError> {
-        let number = self.requests.push(Request::Subscribe(region))?;
-        self.subscriptions.insert(region, number);
+        self.request_subscription(region, false)
+    }
+
+    /// The same, and also asks for each entity's latest superseding event. Those come as
+    /// [`Notice::State`], now and after each new session. A subscriber may ask again at any time.
+    pub fn subscribe_with_state(&mut self, region: Region) -> Result<u64, ClientError> {
+        self.request_subscription(region, true)
+    }
+
+    fn request_subscription(&mut self, region: Region, state: bool) -> Result<u64, ClientError> {
+        let wants = Wants {
+            state,
+            gaps: true,
+            takeover: false,
+        };
+        let number = self.requests.push(Request::Subscribe(region, wants))?;
+        self.subscriptions.add(region, number, state);
         Ok(number)
     }
 
@@ -113,7 +161,7 @@ impl Client {
     /// to the new region and then unsubscribe from the old.
     pub fn unsubscribe(&mut self, region: Region) -> Result<u64, ClientError> {
         let number = self.requests.push(Request::Unsubscribe(region))?;
-        self.subscriptions.remove(&region);
+        self.subscriptions.remove(region);
         Ok(number)
     }
 
@@ -122,18 +170,16 @@ impl Client {
         if event.payload.len() > MAX_PAYLOAD {
             return Err(ClientError::TooLong);
         }
-        self.requests.push(Request::Publish(*event))
+        let number = self.requests.push(Request::Publish(*event))?;
+        if event.kind == Kind::Takeover {
+            self.subscriptions.claim(event.region);
+        }
+        Ok(number)
     }
 
     /// Makes this server the one that gets a subscribed region's actions.
     pub fn take_over(&mut self, region: Region) -> Result<u64, ClientError> {
-        self.publish(&GameEvent {
-            kind: Kind::Takeover,
-            region,
-            entity: self.entity(0),
-            vector: None,
-            payload: &[],
-        })
+        self.publish(&takeover(region, self.entity(0)))
     }
 
     /// The next thing that the game should know. Reading an event makes room for another.
@@ -150,21 +196,71 @@ impl Client {
                 }
             }
             Ok(Frame::Welcome { token, admission }) => self.take_welcome(token, admission, arrived),
-            Ok(Frame::Down(header, records)) => self.take_frame(&header, records, arrived),
+            Ok(Frame::TokenWelcome(welcome)) => self.take_token_welcome(&welcome, arrived),
+            Ok(Frame::Down(header, records)) if self.encryption().is_none() => {
+                self.take_frame(&header, records, arrived)
+            }
+            Ok(Frame::Sealed { bytes, .. }) => {
+                if let Some(Ok(opened)) = self.encryption().map(|it| it.open(bytes))
+                    && let Ok(Frame::Down(header, records)) = Frame::parse(&opened)
+                {
+                    self.take_frame(&header, records, arrived);
+                }
+            }
             _ => {}
         }
     }
 
+    fn encryption(&mut self) -> Option<&mut Encryption> {
+        self.session.as_mut()?.encryption.as_mut()
+    }
+
     fn take_welcome(&mut self, token: u64, admission: Admission, arrived: Instant) {
-        let Some(handshake) = self.handshake.take_if(|it| it.token() == Some(token)) else {
+        if self.handshake.as_ref().and_then(Handshake::token) != Some(token) {
+            return;
+        }
+        let has_token = matches!(self.credentials, Credentials::Token(_));
+        let refusal = match admission {
+            // Anyone on the path can send this, and it must not lead to a session in the clear.
+            Admission::New | Admission::Resumed if has_token => return,
+            Admission::New | Admission::Resumed => {
+                return self.open_session(token, admission, None, arrived);
+            }
+            Admission::Full => Notice::Full,
+            Admission::WrongKey if has_token => Notice::TokenRefused(TokenRefusal::UnknownKey),
+            Admission::WrongKey => Notice::WrongKey,
+            Admission::Expired => Notice::TokenRefused(TokenRefusal::Expired),
+            Admission::Revoked => Notice::TokenRefused(TokenRefusal::Revoked),
+        };
+        self.back_off(refusal, arrived);
+    }
+
+    fn take_token_welcome(&mut self, welcome: &TokenWelcome, arrived: Instant) {
+        if let Credentials::Token(token) = &self.credentials
+            && let Some(handshake) = &self.handshake
+            && handshake.token() == Some(welcome.token)
+            && let Some(encryption) = welcome.client_end(&handshake.key_nonce, &token.secret)
+        {
+            self.open_session(welcome.token, welcome.admission, Some(encryption), arrived);
+        }
+    }
+
+    fn open_session(
+        &mut self,
+        token: u64,
+        admission: Admission,
+        encryption: Option<Encryption>,
+        arrived: Instant,
+    ) {
+        let Some(handshake) = self.handshake.take() else {
             return;
         };
+        self.credentials_changed = false;
         let session = match (admission, &mut self.session) {
             (Admission::Resumed, Some(session)) => session,
-            (Admission::New | Admission::Resumed, _) => self.begin_session(),
-            (Admission::Full, _) => return self.back_off(Notice::Full, arrived),
-            (Admission::WrongKey, _) => return self.back_off(Notice::WrongKey, arrived),
+            _ => self.begin_session(),
         };
+        session.encryption = encryption;
         session.open(token, handshake.round_trip(arrived), arrived);
     }
 
@@ -173,6 +269,7 @@ impl Client {
         if self.notices.back() != Some(&reason) {
             self.notices.push_back(reason);
         }
+        self.rejected = true;
         self.start_handshake(now + REFUSED_BACKOFF);
     }
 
@@ -182,20 +279,41 @@ impl Client {
         // Before the first session, the requests to subscribe are all still in the queue.
         if let Some(old) = &self.session {
             in_doubt = old.unacknowledged();
-            for (&region, &game_number) in &self.subscriptions {
-                renewals.push(Renewal {
-                    region,
-                    game_number,
-                });
-            }
+            renewals = self.subscriptions.renew();
         }
         self.notices.push_back(Notice::Connected { in_doubt });
         self.session
             .insert(Session::new(renewals, self.requests.first_number()))
     }
 
-    fn start_handshake(&mut self, start: Instant) {
-        self.handshake = Some(Handshake::new(self.nonces.u64(..), start));
+    pub(crate) fn start_handshake(&mut self, start: Instant) {
+        self.handshake = Some(Handshake::new(
+            self.next_nonce(),
+            self.random_bytes(),
+            start,
+        ));
+    }
+
+    fn random_bytes<const N: usize>(&mut self) -> [u8; N] {
+        self.nonces_used += 1;
+        let count = self.nonces_used.to_be_bytes();
+        self.nonce_key.derive("nonce", &[&count]).prefix()
+    }
+
+    pub(crate) fn next_nonce(&mut self) -> u64 {
+        u64::from_be_bytes(self.random_bytes())
+    }
+
+    /// Whether there is a session whose relay answers.
+    pub(crate) fn is_connected(&self, now: Instant) -> bool {
+        self.session
+            .as_ref()
+            .is_some_and(|it| !it.has_timed_out(now))
+    }
+
+    /// Whether a handshake has been refused or has failed since the last call.
+    pub(crate) fn take_rejection(&mut self) -> bool {
+        std::mem::take(&mut self.rejected)
     }
 
     fn take_frame(&mut self, header: &Down, records: Records, arrived: Instant) {
@@ -208,24 +326,23 @@ impl Client {
         };
         // The session is alive, so a handshake is needless. But one that has got as far as a Join
         // must go on, since the relay may already have moved the session to the new token.
-        self.handshake.take_if(|it| it.token().is_none());
-        session.receive(
-            header,
-            records,
-            arrived,
-            &mut self.notices,
-            &mut self.requests,
-        );
+        self.handshake
+            .take_if(|it| it.token().is_none() && !self.credentials_changed);
+        let mut ready = Vec::new();
+        session.receive(header, records, arrived, &mut ready, &mut self.requests);
+        let own = self.entity(0);
+        for delivery in ready {
+            self.subscriptions
+                .take(delivery, own, &mut self.notices, &mut self.requests);
+        }
     }
 
     /// The next datagram to send to the relay. Call it until there is none: after each
     /// `receive`, request or `next_notice`, and at the time of [`Self::next_transmit`].
     pub fn transmit(&mut self, now: Instant) -> Option<&[u8]> {
-        let needs_handshake = match &self.handshake {
-            Some(handshake) => handshake.has_failed(),
-            None => self.session.as_ref().is_none_or(|it| it.has_timed_out(now)),
-        };
-        if needs_handshake {
+        let has_failed = self.handshake.as_ref().is_some_and(Handshake::has_failed);
+        self.rejected |= has_failed;
+        if has_failed || (self.handshake.is_none() && !self.is_connected(now)) {
             self.start_handshake(now);
         }
         let previous = self.session.as_ref().map(Session::token);

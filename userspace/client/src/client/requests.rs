@@ -35,9 +35,14 @@ impl RequestQueue {
         if self.waiting.len() >= MAX_WAITING {
             return Err(ClientError::Backlog);
         }
+        self.push_own(request);
+        Ok(self.next_number - 1)
+    }
+
+    /// Queues a request of the client's own. They are few, and the limit does not apply to them.
+    pub(super) fn push_own(&mut self, request: Request) {
         self.waiting.push_back(request.to_bytes());
         self.next_number += 1;
-        Ok(self.next_number - 1)
     }
 
     pub(super) fn pop(&mut self) -> Option<Vec<u8>> {

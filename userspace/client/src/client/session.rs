@@ -1,19 +1,16 @@
-//! The client's side of a session: it sends requests reliably, turns the relay's replies into
-//! notices, and decides when the next frame is due.
+//! The client's side of a session: it sends requests reliably, puts the relay's replies in
+//! order, and decides when the next frame is due.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use fairlag_core::Instant;
 use fairlag_core::internal::sooner;
 
 use super::clock::ClockFilter;
-use super::notice::Notice;
 use super::requests::RequestQueue;
 use crate::access::{
-    ACK_DELAY, Down, Frame, Inbox, MAX_REQUESTS, Outbox, Records, Reply, Request, Up,
+    ACK_DELAY, Down, Encryption, Frame, Inbox, MAX_REQUESTS, Outbox, Records, Reply, Request, Up,
 };
-use crate::event::Region;
 use crate::time::MeshTime;
 
 /// An idle session sends a frame this often. That keeps a NAT's mapping open, and the relay's
@@ -50,9 +47,16 @@ pub(super) struct FlowControl {
 
 /// A subscription from an earlier session, which this one must make again.
 pub(super) struct Renewal {
-    pub(super) region: Region,
+    pub(super) request: Vec<u8>,
     /// The number by which the game knows the original request.
     pub(super) game_number: u64,
+}
+
+/// A reply whose turn has come. A refusal has the game's number for its request.
+pub(super) struct Delivery {
+    pub(super) reply: Reply,
+    /// If it is an event, when that is to be shown.
+    pub(super) due: Instant,
 }
 
 /// The `clock` field of a frame from the relay, which we echo.
@@ -65,9 +69,11 @@ struct RelayClock {
 #[derive(Default)]
 pub(super) struct Session {
     token: u64,
+    /// Only a session with a token has this.
+    pub(super) encryption: Option<Encryption>,
     outbox: Outbox<Vec<u8>>,
     /// A message that was passed on early, or cannot be read, leaves `None` in its place.
-    inbox: Inbox<Option<Notice>>,
+    inbox: Inbox<Option<Delivery>>,
     /// These are sent as the session's first requests.
     renewals: Vec<Renewal>,
     /// The game's number for the first request after the renewals.
@@ -129,14 +135,14 @@ impl Session {
         MAX_SILENCE + self.round_trip
     }
 
-    /// Takes a frame from the relay. It adds to `notices` what the game should know, and to
+    /// Takes a frame from the relay. It adds to `ready` the replies whose turn has come, and to
     /// `requests` the arrival reports that the relay asks for.
     pub(super) fn receive(
         &mut self,
         header: &Down,
         records: Records,
         arrived: Instant,
-        notices: &mut VecDeque<Notice>,
+        ready: &mut Vec<Delivery>,
         requests: &mut RequestQueue,
     ) {
         self.outbox.acknowledge(header.ack);
@@ -155,27 +161,23 @@ impl Session {
             if !self.inbox.wants(number, u16::MAX.into()) {
                 continue;
             }
-            let notice = match Reply::parse(message) {
-                Ok(Reply::Subscribed(region, time)) => Some(Notice::Subscribed(region, time)),
-                Ok(Reply::Refused(request, why)) => {
-                    Some(Notice::Refused(self.game_number(request), why))
-                }
-                Ok(Reply::Event {
-                    event,
-                    late,
-                    report,
-                }) => {
-                    // The relay can do without a report, so none may hold up the game's requests.
-                    if report && self.outbox.len() + requests.len() < MAX_REQUESTS {
-                        let _ = requests.push(Request::Arrived(number, clock.time(arrived)));
+            // One that cannot be read may be of a later version, so it is acknowledged and ignored.
+            let delivery = Reply::parse(message).ok().map(|mut reply| {
+                let mut due = arrived;
+                match &mut reply {
+                    Reply::Refused(request, _) => *request = self.game_number(*request),
+                    Reply::Event { event, report, .. } => {
+                        // The relay can do without a report, so none may hold up the game's requests.
+                        if *report && self.outbox.len() + requests.len() < MAX_REQUESTS {
+                            requests.push_own(Request::Arrived(number, clock.time(arrived)));
+                        }
+                        due = clock.instant(event.time() + header.lag);
                     }
-                    let due = clock.instant(event.time() + header.lag);
-                    Some(Notice::Event { event, due, late })
+                    _ => {}
                 }
-                // It may be a message of a later version, so it is acknowledged and ignored.
-                Err(_) => None,
-            };
-            self.deliver_in_order(number, notice, notices);
+                Delivery { reply, due }
+            });
+            self.deliver_in_order(number, delivery, ready);
             // A gap is reported at once, so that the relay resends sooner.
             if self.inbox.ack().next <= number {
                 self.frame_due = arrived;
@@ -183,22 +185,20 @@ impl Session {
         }
     }
 
-    /// Passes notices on in the order of their numbers. Only an event that is not correlated need
+    /// Passes replies on in the order of their numbers. Only an event that is not correlated need
     /// not wait for a gap to be filled.
     fn deliver_in_order(
         &mut self,
         number: u64,
-        mut notice: Option<Notice>,
-        notices: &mut VecDeque<Notice>,
+        mut delivery: Option<Delivery>,
+        ready: &mut Vec<Delivery>,
     ) {
-        if let Some(Notice::Event { event, .. }) = &notice
-            && !event.kind().is_correlated()
-        {
-            notices.extend(notice.take());
-        }
-        self.inbox.insert(number, notice);
-        while let Some((_, notice)) = self.inbox.pop() {
-            notices.extend(notice);
+        ready.extend(delivery.take_if(
+            |it| matches!(&it.reply, Reply::Event { event, .. } if !event.kind().is_correlated()),
+        ));
+        self.inbox.insert(number, delivery);
+        while let Some((_, delivery)) = self.inbox.pop() {
+            ready.extend(delivery);
         }
     }
 
@@ -223,7 +223,7 @@ impl Session {
 
     fn next_renewal(&self) -> Option<Vec<u8>> {
         let index = usize::try_from(self.outbox.next()).ok()?;
-        Some(Request::Subscribe(self.renewals.get(index)?.region).to_bytes())
+        Some(self.renewals.get(index)?.request.clone())
     }
 
     /// Writes a frame and returns true, if one is due. `unread` is the number of notices that the
@@ -255,7 +255,11 @@ impl Session {
             pace: flow.pace,
         };
         Frame::Up(header, Records::default()).emit(frame);
-        self.outbox.fill(frame);
+        self.outbox
+            .fill(frame, Encryption::frame_limit(self.encryption.as_ref()));
+        if let Some(encryption) = &mut self.encryption {
+            encryption.seal(frame);
+        }
 
         self.window_end = self.window_end.max(window_end);
         self.unanswered_since.get_or_insert(now);

@@ -46,7 +46,7 @@ pub(super) fn compare_lag(stage: &Stage) -> Result<Comparison> {
     let load = Load::fila(THRESHOLD, MARGIN, stage.measured);
     let plans = [load.plan(), load.plan()];
     (stage.announce)("mesh, local lag", LAG_SET_UP + plans[0].length);
-    let flags = ["--local-lag --drop off", "--local-lag --drop red"];
+    let flags = ["--local-lag --drop off", "--local-lag"];
     let scores = both(stage, plans, flags)?.map(|seats| load.score(&seats));
     let runs = ["local lag", "FILA"];
     let line = |(name, score): (&str, &LoadScore)| Line {
@@ -65,6 +65,7 @@ pub(super) fn compare_lag(stage: &Stage) -> Result<Comparison> {
         json!({
             "events": score.events,
             "fair_pct": score.fair_pct,
+            "shown_apart_p99_ms": millis(score.shown_apart),
             "dropped_pct": score.dropped_pct,
             "correlated_lost": score.correlated_lost,
         })
@@ -76,6 +77,9 @@ pub(super) fn compare_lag(stage: &Stage) -> Result<Comparison> {
         rows: vec![
             Row::new("events that all have in time", &scores, |it| {
                 format!("{:.1}%", it.fair_pct)
+            }),
+            Row::new("99% of those are shown within", &scores, |it| {
+                format!("{:.1} ms", millis(it.shown_apart))
             }),
             Row::new("events dropped", &scores, |it| {
                 format!("{:.1}%", it.dropped_pct)

@@ -46,6 +46,8 @@ pub struct LoadScore {
     pub events: usize,
     /// Those that every receiver had finished by the threshold. A dropped one is not among them.
     pub fair_pct: f64,
+    /// How far apart the first and the last receiver showed a fair event, at the 99th percentile.
+    pub shown_apart: Duration,
     /// Those that some receiver never got.
     pub dropped_pct: f64,
     /// Correlated events that some receiver never got.
@@ -154,6 +156,17 @@ impl Load {
         let begun: Vec<_> = first
             .map(|it| it.started.saturating_sub(sent[it.number]))
             .collect();
+        let is_fair = |line: &&ScriptedEvent| by_all(line) && age(line).1 <= self.threshold;
+        let mut shown = vec![Vec::new(); sent.len()];
+        for received in receivers.iter().flat_map(|seat| &seat.received) {
+            shown[received.number].extend(received.shown);
+        }
+        let spread = |line: &ScriptedEvent| {
+            let times = shown[line.number].iter();
+            Some(*times.clone().max()? - *times.min()?)
+        };
+        let mut spreads: Vec<_> = lines.iter().filter(is_fair).filter_map(spread).collect();
+        spreads.sort_unstable();
         let percent = |part: usize, whole: usize| 100.0 * part as f64 / whole as f64;
         let correlated = lines.iter().filter(|line| line.kind == Kind::Correlated);
         LoadScore {
@@ -162,6 +175,10 @@ impl Load {
                 ages.iter().filter(|it| it.1 <= self.threshold).count(),
                 lines.len(),
             ),
+            shown_apart: spreads
+                .get(spreads.len() * 99 / 100)
+                .copied()
+                .unwrap_or_default(),
             dropped_pct: percent(lines.len() - ages.len(), lines.len()),
             correlated_lost: correlated.filter(|line| !by_all(line)).count(),
             in_time_pct: percent(

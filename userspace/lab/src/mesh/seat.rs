@@ -1,7 +1,8 @@
 //! A client that publishes a script and notes what it gets. It has a clock of its own, but its
 //! notes are on the true one, counted from the start of play.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
 use fairlag_client::{Client, GameEvent, Kind, Notice, Region, Vector};
@@ -51,6 +52,8 @@ pub(super) struct ReceivedEvent {
     pub(super) number: usize,
     pub(super) started: Duration,
     pub(super) finished: Duration,
+    /// When the client woke to show it, which it does once the event is both finished and due.
+    pub(super) shown: Option<Duration>,
 }
 
 /// One client of an experiment.
@@ -67,6 +70,8 @@ pub struct Seat {
     consumer: Consumer,
     random: fastrand::Rng,
     busy_until: Instant,
+    /// When to show each event that waits, and its index in `received`.
+    to_show: BinaryHeap<Reverse<(Instant, usize)>>,
     /// Each event's number, and when it was really published.
     pub(super) published: Vec<(usize, Duration)>,
     pub(super) received: Vec<ReceivedEvent>,
@@ -98,6 +103,7 @@ impl Seat {
             consumer,
             random: fastrand::Rng::with_seed(seed),
             busy_until: Instant::ZERO,
+            to_show: BinaryHeap::new(),
             published: Vec::new(),
             received: Vec::new(),
         }
@@ -126,7 +132,7 @@ impl Seat {
             && let Some(notice) = self.client.next_notice()
         {
             self.subscribed |= matches!(notice, Notice::Subscribed(..));
-            let (Notice::Event { event, .. }, Some(start)) = (notice, self.start) else {
+            let (Notice::Event { event, due, .. }, Some(start)) = (notice, self.start) else {
                 continue;
             };
             let started = self.busy_until.max(now);
@@ -143,11 +149,28 @@ impl Seat {
                 .payload
                 .first_chunk()
                 .map(|it| u64::from_be_bytes(*it));
-            self.received.extend(number.map(|number| ReceivedEvent {
-                number: number as usize,
-                started: started - start,
-                finished: self.busy_until - start,
-            }));
+            if let Some(number) = number {
+                let show_at = self.busy_until.max(due - self.skew);
+                self.to_show.push(Reverse((show_at, self.received.len())));
+                self.received.push(ReceivedEvent {
+                    number: number as usize,
+                    started: started - start,
+                    finished: self.busy_until - start,
+                    shown: None,
+                });
+            }
+        }
+    }
+
+    /// Shows the events whose time has come, and returns when the next is to be shown.
+    fn show(&mut self, now: Instant) -> Option<Instant> {
+        loop {
+            let Reverse((time, index)) = *self.to_show.peek()?;
+            if now < time {
+                return Some(time);
+            }
+            self.to_show.pop();
+            self.received[index].shown = self.start.map(|start| now - start);
         }
     }
 
@@ -179,7 +202,9 @@ impl Seat {
             .start
             .zip(self.script.front())
             .map(|(start, line)| start + line.at);
-        let times = [line, Some(self.busy_until)].into_iter().flatten();
+        let times = [line, Some(self.busy_until), self.show(now)]
+            .into_iter()
+            .flatten();
         times
             .filter(|time| now < *time)
             .fold(self.client.next_transmit() - self.skew, Instant::min)

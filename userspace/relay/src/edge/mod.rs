@@ -1,9 +1,11 @@
 //! The side of a relay that faces its clients.
 //!
 //! A client's frame is matched to its session in the `session_table`, and the `request_handler`
-//! carries out the requests in it. In the other direction, each event of a region goes into the
-//! `queue` of every client in its `subscriptions`, from which the client's `session` sends it.
+//! carries out those of its requests that the client's `credentials` allow. In the other direction,
+//! each event of a region goes into the `queue` of every client in its `subscriptions`, from which
+//! the client's `session` sends it.
 
+mod credentials;
 mod queue;
 mod request_handler;
 mod session;
@@ -12,7 +14,7 @@ mod subscriptions;
 
 use std::time::Duration;
 
-use fairlag_client::internal::Frame;
+use fairlag_client::internal::{ClockOffset, Frame, Records, Reply, Up};
 use fairlag_client::{Kind, Region};
 use fairlag_core::internal::sooner;
 use fairlag_core::{Datagram, Event, Instant};
@@ -25,7 +27,7 @@ use self::subscriptions::SubscriberTable;
 use crate::backbone::Backbone;
 use crate::context::PollContext;
 use crate::counters::Counter;
-use crate::region::ReadyEvent;
+use crate::region::{ReadyEvent, Regions};
 use crate::report::ClientReport;
 use crate::wake_queue::WakeQueue;
 
@@ -36,19 +38,23 @@ pub(crate) struct Edge {
     wakeups: WakeQueue,
     /// A buffer for outgoing frames.
     frame: Vec<u8>,
-    /// Whether the game servers' keys may have changed since the last call of `expire`.
-    pub(crate) keys_changed: bool,
+    /// Whether the settings have changed since the last call of `expire`.
+    pub(crate) settings_changed: bool,
 }
 
 impl Edge {
-    pub(crate) fn new(cookie_key: Key) -> Self {
+    pub(crate) fn new(cookie_key: Key, wall_clock: ClockOffset) -> Self {
         Self {
-            table: SessionTable::new(cookie_key),
+            table: SessionTable::new(cookie_key, wall_clock),
             subscribers: SubscriberTable::default(),
             wakeups: WakeQueue::default(),
             frame: Vec::new(),
-            keys_changed: false,
+            settings_changed: false,
         }
+    }
+
+    pub(crate) fn set_wall_clock(&mut self, wall_clock: ClockOffset) {
+        self.table.wall_clock = wall_clock;
     }
 
     /// The number of clients.
@@ -65,6 +71,21 @@ impl Edge {
         let sessions = self.table.sessions.iter();
         let last_hops = sessions.map(|(_, session)| session.last_hop().mean());
         last_hops.max().unwrap_or_default()
+    }
+
+    /// Tells each region the longest last hop among its own subscribers, so that a distant player
+    /// affects no other region.
+    pub(crate) fn update_last_hops(&mut self, regions: &mut Regions) {
+        for (_, session) in &mut self.table.sessions {
+            session.noted_last_hop = session.last_hop().mean();
+        }
+        for region in self.subscribers.regions() {
+            let sessions = self.subscribers.current(region);
+            let longest = sessions
+                .map(|it| self.table.sessions[it].noted_last_hop)
+                .max();
+            regions.set_last_hop(region, longest.unwrap_or_default());
+        }
     }
 
     pub(crate) fn clients(&self) -> Vec<ClientReport> {
@@ -101,27 +122,60 @@ impl Edge {
                 nonce,
                 cookie: self.table.cookie(peer, cx.now),
             },
-            Frame::Join(join) => Frame::Welcome {
-                token: join.cookie.token,
-                admission: self.table.join(&join, datagram, cx)?,
-            },
+            Frame::Join(join) => self.table.join(join, datagram, cx)?,
+            Frame::TokenJoin(join) => self.table.join_with_token(&join, datagram, cx)?,
             Frame::Up(header, records) => {
-                let index = self
-                    .table
-                    .find(header.token, peer)
-                    .ok_or(Event::UnknownSession)?;
-                let session = &mut self.table.sessions[index];
-                session.receive(&header, records, datagram.arrived);
-                backbone.note_last_hop(session.last_hop().mean());
-                self.wakeups.wake(index);
-                self.handler(index, backbone, cx).serve(datagram.arrived);
+                let index = self.table.find(header.token, peer)?;
+                if self.table.sessions[index].encryption.is_some() {
+                    return Err(Event::Forged);
+                }
+                self.take_frame(index, &header, records, datagram.arrived, backbone, cx);
+                return Ok(());
+            }
+            Frame::Sealed { token, bytes } => {
+                let index = self.table.find(token, peer)?;
+                let encryption = self.table.sessions[index].encryption.as_mut();
+                let opened = encryption.ok_or(Event::Malformed)?.open(bytes)?;
+                let Frame::Up(header, records) = Frame::parse(&opened)? else {
+                    return Err(Event::Malformed);
+                };
+                self.take_frame(index, &header, records, datagram.arrived, backbone, cx);
                 return Ok(());
             }
             _ => return Err(Event::Malformed),
         };
         answer.emit(&mut self.frame);
         cx.host.send(&datagram.path, &self.frame);
+        let replaced = std::mem::take(&mut self.table.replaced);
+        if !replaced.is_empty() {
+            self.end_sessions(&replaced, backbone, cx);
+        }
         Ok(())
+    }
+
+    fn take_frame(
+        &mut self,
+        index: usize,
+        header: &Up,
+        records: Records,
+        arrived: Instant,
+        backbone: &mut Backbone,
+        cx: &mut PollContext,
+    ) {
+        let session = &mut self.table.sessions[index];
+        session.receive(header, records, arrived);
+        let round_trip = session.last_hop().longest() * 2;
+        if let Some(limit) = session.downlink.measure(header, round_trip, cx) {
+            for region in &limit.regions {
+                backbone
+                    .regions
+                    .limit_rate(*region, index, limit.rate as u32, cx.now);
+            }
+        }
+        self.wakeups.wake(index);
+        let mut handler = self.handler(index, backbone, cx);
+        handler.note_last_hop();
+        handler.serve(arrived);
     }
 
     /// Begins the subscriptions that waited for `region` to go live.
@@ -137,31 +191,70 @@ impl Edge {
         }
     }
 
-    /// Queues an event for each client that is to have it.
-    pub(crate) fn fan_out(&mut self, ready: &ReadyEvent, cx: &mut PollContext) {
+    /// Sends the region's states to the subscribers that wait for them.
+    pub(crate) fn send_state(&mut self, region: Region, complete: bool, regions: &Regions) {
+        for index in self.subscribers.current(region) {
+            let session = &mut self.table.sessions[index];
+            let Some(subscription) = session.subscriptions.by_region.get_mut(&region) else {
+                continue;
+            };
+            let wants_state = std::mem::take(&mut subscription.wants.state);
+            let wants_takeover = std::mem::take(&mut subscription.wants.takeover);
+            if !wants_state && !wants_takeover {
+                continue;
+            }
+            if session.credentials.may_read(region) {
+                let takeover = regions.latest_takeover(region).filter(|_| wants_takeover);
+                let states = regions.states(region).take_while(|_| wants_state);
+                for event in takeover.into_iter().chain(states) {
+                    session.downlink.reply(Reply::State(event.clone()));
+                }
+            }
+            session.downlink.reply(Reply::StateEnd { region, complete });
+            self.wakeups.wake(index);
+        }
+    }
+
+    /// Tells the region's subscribers that events may have been lost to them.
+    pub(crate) fn tell_of_gap(&mut self, region: Region, cx: &mut PollContext) {
+        for index in self.subscribers.current(region) {
+            let session = &mut self.table.sessions[index];
+            let subscription = session.subscriptions.by_region.get(&region);
+            if subscription.is_some_and(|it| it.live) && session.credentials.may_read(region) {
+                session.downlink.tell_of_gap(region, cx);
+                self.wakeups.wake(index);
+            }
+        }
+    }
+
+    /// Queues an event for each client that is to have it, and returns whether there is any.
+    pub(crate) fn fan_out(&mut self, ready: &ReadyEvent, cx: &mut PollContext) -> bool {
         let event = &ready.event;
         let Some(subscribers) = self.subscribers.get_mut(event.region()) else {
-            return;
+            return false;
         };
         if event.kind() == Kind::Takeover {
             subscribers.note_takeover(event);
         }
+        let mut is_delivered = false;
         for index in subscribers.at(event.time()) {
             let session = &mut self.table.sessions[index];
             if event.kind() == Kind::Action && !subscribers.is_served_by(session.identity) {
                 continue;
             }
             let queued = QueuedEvent::new(ready, session.identity.player);
-            session.downlink.queue.push(queued, cx);
+            session.downlink.push(queued, cx);
             self.wakeups.wake(index);
+            is_delivered = true;
         }
+        is_delivered
     }
 
-    /// Serves the sessions that need it, and returns when to be called next. The dropping policy
-    /// adds `last_hop_allowance` to the age of every event.
+    /// Serves the sessions that need it, and returns when to be called next. ILA adds a region's
+    /// longest last hop to the age of its events, up to `delay_bound`.
     pub(crate) fn poll(
         &mut self,
-        last_hop_allowance: Duration,
+        delay_bound: Duration,
         backbone: &mut Backbone,
         cx: &mut PollContext,
     ) -> Option<Instant> {
@@ -175,13 +268,14 @@ impl Edge {
             }
             let requests_due = self.handler(index, backbone, cx).serve(now);
             let session = &mut self.table.sessions[index];
-            match session.release_events(last_hop_allowance, &backbone.regions, cx) {
+            match session.release_events(delay_bound, &backbone.regions, cx) {
                 Ok(events_due) => {
                     let frame_due = session.transmit(&mut self.frame, cx);
                     if let Some(due) = sooner(sooner(requests_due, events_due), frame_due) {
                         self.wakeups.wake_at(index, due);
                     }
                 }
+                Err(TooSlow) if session.shed_busiest_region(cx) => self.wakeups.wake(index),
                 Err(TooSlow) => {
                     cx.counters.add(Counter::TooSlow, 1);
                     too_slow.push(index);
@@ -210,21 +304,20 @@ impl Edge {
         self.subscribers.current(region).map(backlog).min()?
     }
 
-    /// Ends the sessions that have fallen silent or lost their key, and leaves the regions that
-    /// nobody wants.
+    /// Ends the sessions that have fallen silent or are no longer admitted, and leaves the regions
+    /// that nobody wants.
     pub(crate) fn expire(&mut self, backbone: &mut Backbone, cx: &mut PollContext) {
-        if std::mem::take(&mut self.keys_changed) {
-            self.end_sessions(&self.table.revoked(cx.settings), backbone, cx);
-        }
-        let silent = self
+        let ended = self
             .table
-            .silent(cx.settings.limits.idle_timeout, cx.settled);
-        self.end_sessions(&silent, backbone, cx);
+            .ended(std::mem::take(&mut self.settings_changed), cx);
+        self.end_sessions(&ended, backbone, cx);
     }
 
     fn end_sessions(&mut self, sessions: &[usize], backbone: &mut Backbone, cx: &mut PollContext) {
         for &index in sessions {
-            self.table.remove(index);
+            let session = self.table.remove(index);
+            cx.counters
+                .add(Counter::NoServer, session.downlink.undelivered_actions());
         }
         let has_ended = |index| !self.table.sessions.contains(index);
         for region in self.subscribers.expire(has_ended, cx.time(), cx.now) {

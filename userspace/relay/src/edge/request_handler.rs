@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use fairlag_client::internal::{Reply, Request};
+use fairlag_client::internal::{Reply, Request, Wants};
 use fairlag_client::{GameEvent, Kind, MeshTime, Refusal, Region};
 use fairlag_core::{Event, Instant};
 
-use super::session::Session;
+use super::session::{Allowance, Session};
 use super::subscriptions::{PendingPublish, SubscriberTable, Subscription};
 use crate::backbone::Backbone;
 use crate::context::PollContext;
@@ -34,6 +34,9 @@ const RATE_LIMIT_RETRY: Duration = Duration::from_millis(5);
 /// A vector whose time is further off than this cannot have been made with the mesh's clock.
 const MAX_VECTOR_AGE: Duration = Duration::from_secs(60);
 
+/// A smaller growth of a last hop can wait for the housekeeping, since it hardly moves a stamp.
+const LAST_HOP_STEP: Duration = Duration::from_micros(200);
+
 /// Borrows one client's session, and all that its requests act on.
 pub(super) struct RequestHandler<'a, 'b> {
     /// The session's index in the table.
@@ -46,21 +49,60 @@ pub(super) struct RequestHandler<'a, 'b> {
 
 impl RequestHandler<'_, '_> {
     /// Carries out the requests that are next in order. A request that must wait is not
-    /// acknowledged, so it is not lost. If the rate limit stops them, this returns when to go on.
+    /// acknowledged, so it is not lost. If a rate limit stops them, this returns when to go on.
     pub(super) fn serve(&mut self, arrived: Instant) -> Option<Instant> {
         let now = self.cx.now;
-        while self.session.has_request() && !self.is_backed_up() {
+        while let Some(request) = self.session.peek_request()
+            && !self.is_backed_up()
+        {
+            let allowance = self.allowance(request);
+            if let Some((region, allowance)) = allowance
+                && !self.session.publish_pace.is_ready(allowance, now)
+            {
+                self.note_slowed(region, allowance);
+                return Some(now + RATE_LIMIT_RETRY);
+            }
             let max_rate = self.cx.settings.max_rate;
             let Some((number, bytes)) = self.session.next_request(max_rate, now) else {
                 self.cx.host.note(Event::OverRate, self.session.path.peer);
                 return Some(now + RATE_LIMIT_RETRY);
             };
+            if let Some((_, allowance)) = allowance {
+                self.session.publish_pace.charge(allowance, now);
+            }
             if let Err(why) = self.handle(&bytes, arrived) {
                 self.cx.counters.add(why.into(), 1);
                 self.session.downlink.reply(Reply::Refused(number, why));
             }
         }
         None
+    }
+
+    /// If the request is a player's event, its region and how fast such events may come.
+    fn allowance(&self, request: &[u8]) -> Option<(Region, Allowance)> {
+        if self.session.identity.is_server {
+            return None;
+        }
+        let Ok(Request::Publish(GameEvent { region, .. })) = Request::parse(request) else {
+            return None;
+        };
+        let settings = self.cx.settings;
+        let allowance = match self.backbone.regions.rate_limit(region) {
+            Some(rate) => Allowance::Limited(rate.max(settings.min_rate).min(settings.max_rate)),
+            None => Allowance::Full(settings.max_rate),
+        };
+        Some((region, allowance))
+    }
+
+    fn note_slowed(&mut self, region: Region, allowance: Allowance) {
+        match allowance {
+            Allowance::Full(_) => self.cx.host.note(Event::OverRate, self.session.path.peer),
+            Allowance::Limited(rate) if self.session.publish_pace.take_notice(self.cx.now) => {
+                self.cx.counters.add(Counter::Slowed, 1);
+                self.session.downlink.reply(Reply::Slowed(region, rate));
+            }
+            Allowance::Limited(_) => {}
+        }
     }
 
     fn is_backed_up(&self) -> bool {
@@ -81,7 +123,7 @@ impl RequestHandler<'_, '_> {
                     });
                 }
             }
-            Request::Subscribe(region) => self.subscribe(region)?,
+            Request::Subscribe(region, wants) => self.subscribe(region, wants)?,
             Request::Unsubscribe(region) => self.unsubscribe(region),
             Request::Arrived(number, time) => self.report_arrival(number, time),
         }
@@ -90,6 +132,9 @@ impl RequestHandler<'_, '_> {
 
     /// Checks that this client may publish the event, and that its vector makes sense.
     fn validate(&self, event: &GameEvent) -> Result<(), Refusal> {
+        if !self.session.credentials.may_write(event.region) {
+            return Err(Refusal::Forbidden);
+        }
         let sender = self.session.identity;
         let needs_server = event.entity.owner != sender.player || event.kind == Kind::Takeover;
         if needs_server && !sender.is_server {
@@ -136,7 +181,10 @@ impl RequestHandler<'_, '_> {
         }
     }
 
-    fn subscribe(&mut self, region: Region) -> Result<(), Refusal> {
+    fn subscribe(&mut self, region: Region, wants: Wants) -> Result<(), Refusal> {
+        if !self.session.credentials.may_subscribe(region) {
+            return Err(Refusal::Forbidden);
+        }
         let now = self.cx.now;
         let limit = match self.session.identity.is_server {
             true => MAX_SERVER_SUBSCRIPTIONS,
@@ -158,13 +206,34 @@ impl RequestHandler<'_, '_> {
             Subscription {
                 live,
                 leaving: false,
+                wants,
             },
         );
-        self.subscribers.set(region, self.index, MeshTime::NEVER);
+        let may_read = self.session.credentials.may_read(region);
+        self.subscribers.add(region, self.index, may_read);
+        self.raise_last_hop(region);
         if live {
             self.begin_subscription(region);
         }
         Ok(())
+    }
+
+    fn raise_last_hop(&mut self, region: Region) {
+        let regions = &mut self.backbone.regions;
+        let last_hop = self.session.last_hop().mean();
+        regions.set_last_hop(region, regions.last_hop(region).max(last_hop));
+    }
+
+    /// Tells the client's regions at once if its last hop has grown, so that their watermarks leave
+    /// room to back-date its events.
+    pub(super) fn note_last_hop(&mut self) {
+        let last_hop = self.session.last_hop().mean();
+        if last_hop > self.session.noted_last_hop + LAST_HOP_STEP {
+            self.session.noted_last_hop = last_hop;
+            for region in Vec::from_iter(self.session.subscriptions.regions()) {
+                self.raise_last_hop(region);
+            }
+        }
     }
 
     /// Confirms the subscription to a region that is live, and publishes what waited for it.
@@ -174,10 +243,17 @@ impl RequestHandler<'_, '_> {
             return;
         };
         subscription.live = true;
+        let state_follows = subscription.wants.state || subscription.wants.takeover;
+        if state_follows {
+            self.backbone.regions.want_state(region);
+        }
         let pending = subscriptions.take_pending(region);
-        self.session
-            .downlink
-            .reply(Reply::Subscribed(region, self.cx.time()));
+        let time = self.cx.time();
+        self.session.downlink.reply(Reply::Subscribed {
+            region,
+            time,
+            state_follows,
+        });
         for publish in pending {
             if let Ok(Request::Publish(event)) = Request::parse(&publish.request) {
                 self.publish(&event, self.cx.now);
@@ -197,8 +273,9 @@ impl RequestHandler<'_, '_> {
     /// that moves between regions thus sees no gap.
     fn finish_leaving(&mut self) {
         for region in self.session.subscriptions.take_left() {
+            self.session.downlink.forget(region);
             self.subscribers
-                .set(region, self.index, self.cx.time().next());
+                .end(region, self.index, self.cx.time().next());
         }
     }
 }

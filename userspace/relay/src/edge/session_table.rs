@@ -1,18 +1,22 @@
 //! The clients' sessions, and the handshake that admits a client.
 //!
 //! As with TCP's SYN cookies, a Hello leaves no state. A session needs a cookie, which only a host
-//! that receives at the client's address can have.
+//! that receives at the client's address can have. No token is decrypted before that is checked.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use fairlag_client::internal::{Admission, Cookie, Join, NO_PROOF, Put, player_id, server_proof};
+use fairlag_client::internal::{
+    Admission, ClockOffset, Cookie, Frame, Join, Put, Ticket, TokenJoin, TokenWelcome,
+};
+use fairlag_client::{MeshTime, TokenId};
 use fairlag_core::internal::Census;
 use fairlag_core::{Datagram, Event, Instant};
 use fairlag_tunnel::Key;
 use slab::Slab;
 
+use super::credentials::{Credentials, Denial};
 use super::session::Session;
 use crate::backbone::Identity;
 use crate::context::PollContext;
@@ -25,30 +29,50 @@ const COOKIE_LIFETIME: Duration = Duration::from_secs(10);
 /// as players, so that a full relay still admits them.
 const MAX_SERVERS: usize = 1024;
 
-/// Whether `proof` was made for `token` with one of the game servers' keys.
-fn is_valid_proof(proof: &[u8; 16], token: u64, settings: &RelaySettings) -> bool {
-    let mut keys = settings.server_keys.iter().flat_map(|keys| keys.secrets());
-    keys.any(|key| constant_time_eq::constant_time_eq_n(&server_proof(key, token), proof))
+/// Later clocks are read as this, about the year 9999, which every system's time can hold.
+const LATEST_WALL_TIME: Duration = Duration::from_secs(253_000_000_000);
+
+fn plain_welcome(cookie: Cookie, admission: Admission) -> Frame<'static> {
+    let token = cookie.token;
+    Frame::Welcome { token, admission }
 }
 
 pub(super) struct SessionTable {
     cookie_key: Key,
+    /// This machine's clock, by which tokens expire. The mesh's would let one relay with a wrong
+    /// clock end every session.
+    pub(super) wall_clock: ClockOffset,
     pub(super) sessions: Slab<Session>,
     by_token: HashMap<u64, usize>,
+    /// A token has one session at a relay, so that its holder cannot fill the relay.
+    by_ticket: HashMap<TokenId, usize>,
+    /// The sessions that a later one with the same token has replaced, which must be ended.
+    pub(super) replaced: Vec<usize>,
+    /// How many nonces have been made for encrypted sessions.
+    nonces_used: u64,
     /// Counts the players, in all and at each address.
     players: Census,
     servers: usize,
 }
 
 impl SessionTable {
-    pub(super) fn new(cookie_key: Key) -> Self {
+    pub(super) fn new(cookie_key: Key, wall_clock: ClockOffset) -> Self {
         Self {
             cookie_key,
+            wall_clock,
             sessions: Slab::new(),
             by_token: HashMap::new(),
+            by_ticket: HashMap::new(),
+            replaced: Vec::new(),
+            nonces_used: 0,
             players: Census::default(),
             servers: 0,
         }
+    }
+
+    fn wall_time(&self, now: Instant) -> SystemTime {
+        let since_1970 = self.wall_clock.time(now) - MeshTime::ZERO;
+        SystemTime::UNIX_EPOCH + since_1970.min(LATEST_WALL_TIME)
     }
 
     /// The cookie for `address`, as made at the instant `issued`.
@@ -64,65 +88,137 @@ impl SessionTable {
     }
 
     /// The session that has this token, at this address.
-    pub(super) fn find(&self, token: u64, address: SocketAddr) -> Option<usize> {
+    pub(super) fn find(&self, token: u64, address: SocketAddr) -> Result<usize, Event> {
         let index = self.by_token.get(&token).copied();
-        index.filter(|index| self.sessions[*index].path.peer == address)
+        let index = index.filter(|index| self.sessions[*index].path.peer == address);
+        index.ok_or(Event::UnknownSession)
     }
 
-    /// Answers a Join, and starts or resumes a session if it can. It fails if the cookie is bad.
-    pub(super) fn join(
-        &mut self,
-        join: &Join,
+    /// Checks a Join's cookie. If that already has a session, our Welcome was lost, and this
+    /// returns it.
+    fn check_cookie(
+        &self,
+        cookie: Cookie,
         datagram: &Datagram,
-        cx: &mut PollContext,
-    ) -> Result<Admission, Event> {
-        let Datagram { path, arrived, .. } = *datagram;
-        let issued = Instant::from_nanos(join.cookie.issued);
-        let token = join.cookie.token;
-        if self.cookie(path.peer, issued) != join.cookie {
+    ) -> Result<Option<Frame<'static>>, Event> {
+        let issued = Instant::from_nanos(cookie.issued);
+        if self.cookie(datagram.path.peer, issued) != cookie {
             return Err(Event::Forged);
         }
-        if arrived - issued > COOKIE_LIFETIME {
+        if datagram.arrived - issued > COOKIE_LIFETIME {
             return Err(Event::Replayed);
         }
-        // The client repeats its Join if our Welcome was lost.
-        if let Some(index) = self.by_token.get(&token) {
-            return Ok(self.sessions[*index].admission);
-        }
-        let identity = Identity {
-            player: player_id(&join.secret),
-            is_server: join.proof != NO_PROOF,
-        };
-        if identity.is_server && !is_valid_proof(&join.proof, token, cx.settings) {
-            cx.host.note(Event::WrongKey, path.peer);
-            return Ok(Admission::WrongKey);
-        }
-        let previous = self.by_token.get(&join.previous).copied();
-        let previous = previous.filter(|index| self.sessions[*index].identity == identity);
-        if let Err(full) = self.check_room(identity, path.peer.ip(), previous, cx.settings) {
-            cx.host.note(full, path.peer);
-            return Ok(Admission::Full);
-        }
-
-        let index = match previous {
-            Some(index) => {
-                self.unregister(index);
-                self.sessions[index].resume(token, path, arrived);
-                index
-            }
-            None => {
-                let round_trip = arrived - issued;
-                self.sessions
-                    .insert(Session::new(token, path, identity, round_trip, arrived))
-            }
-        };
-        self.sessions[index].proof = join.proof;
-        self.register(index);
-        Ok(self.sessions[index].admission)
+        let index = self.by_token.get(&cookie.token);
+        Ok(index.and_then(|index| self.sessions[*index].welcome))
     }
 
-    /// Checks the limits for a client at `address`. If it resumes the session `previous`, that
-    /// session does not count against it.
+    /// Answers a Join without a token. It fails if the cookie is bad.
+    pub(super) fn join(
+        &mut self,
+        join: Join,
+        datagram: &Datagram,
+        cx: &mut PollContext,
+    ) -> Result<Frame<'static>, Event> {
+        if let Some(welcome) = self.check_cookie(join.cookie, datagram)? {
+            return Ok(welcome);
+        }
+        let credentials = Credentials::Open(join);
+        Ok(
+            match self.admit(credentials, join.cookie, join.previous, datagram, cx) {
+                Ok((index, admission)) => *self.sessions[index]
+                    .welcome
+                    .insert(plain_welcome(join.cookie, admission)),
+                Err(refusal) => plain_welcome(join.cookie, refusal),
+            },
+        )
+    }
+
+    /// Answers a Join with a token. It fails if the cookie is bad, or the Join is not its holder's.
+    pub(super) fn join_with_token(
+        &mut self,
+        join: &TokenJoin,
+        datagram: &Datagram,
+        cx: &mut PollContext,
+    ) -> Result<Frame<'static>, Event> {
+        if let Some(welcome) = self.check_cookie(join.cookie, datagram)? {
+            return Ok(welcome);
+        }
+        let keys = cx.settings.token_keys.as_ref();
+        let Some(ticket) = keys.and_then(|keys| Ticket::open(join.ticket, keys)) else {
+            let refusal = deny(Denial::UnknownToken, datagram, cx);
+            return Ok(plain_welcome(join.cookie, refusal));
+        };
+        let secret = ticket.secret.clone();
+        if !join.is_proven(&secret) {
+            return Err(Event::Forged);
+        }
+        let holder = self.by_ticket.get(&ticket.id).copied();
+        if holder.is_some_and(|index| join.cookie.issued <= self.sessions[index].cookie.issued) {
+            return Err(Event::Replayed);
+        }
+        let credentials = Credentials::Token(Box::new(ticket));
+        let (index, admission) =
+            match self.admit(credentials, join.cookie, join.previous, datagram, cx) {
+                Ok(admitted) => admitted,
+                Err(refusal) => return Ok(plain_welcome(join.cookie, refusal)),
+            };
+        self.replaced
+            .extend(holder.filter(|holder| *holder != index));
+
+        self.nonces_used += 1;
+        let nonce = self
+            .cookie_key
+            .derive("nonce", &[&self.nonces_used.to_be_bytes()]);
+        let welcome = TokenWelcome::new(join, admission, nonce.prefix(), &secret);
+        let session = &mut self.sessions[index];
+        session.encryption = Some(Box::new(welcome.relay_end(&join.nonce, &secret)));
+        Ok(*session.welcome.insert(Frame::TokenWelcome(welcome)))
+    }
+
+    /// Resumes the session `previous` or starts a new one, and returns its index. The error is the
+    /// answer to a client that is turned away.
+    fn admit(
+        &mut self,
+        credentials: Credentials,
+        cookie: Cookie,
+        previous: u64,
+        datagram: &Datagram,
+        cx: &mut PollContext,
+    ) -> Result<(usize, Admission), Admission> {
+        let Datagram { path, arrived, .. } = *datagram;
+        credentials
+            .check(cx.settings, self.wall_time(arrived))
+            .map_err(|denial| deny(denial, datagram, cx))?;
+        let previous = self.by_token.get(&previous).copied();
+        let previous = previous.filter(|index| self.sessions[*index].may_resume(&credentials));
+        let holder = credentials
+            .ticket()
+            .and_then(|it| self.by_ticket.get(&it.id));
+        let vacated = previous.or(holder.copied());
+        if let Err(full) =
+            self.check_room(credentials.identity(), path.peer.ip(), vacated, cx.settings)
+        {
+            cx.host.note(full, path.peer);
+            return Err(Admission::Full);
+        }
+
+        let (index, admission) = match previous {
+            Some(index) => {
+                self.unregister(index);
+                self.sessions[index].resume(cookie, credentials, path, arrived);
+                (index, Admission::Resumed)
+            }
+            None => {
+                let session = Session::new(cookie, credentials, path, arrived);
+                (self.sessions.insert(session), Admission::New)
+            }
+        };
+        self.register(index);
+        Ok((index, admission))
+    }
+
+    /// Checks the limits for a client at `address`. If it takes the place of the session `previous`,
+    /// that session does not count against it.
     fn check_room(
         &mut self,
         identity: Identity,
@@ -144,26 +240,32 @@ impl SessionTable {
         room
     }
 
-    /// The sessions from which nothing has come for longer than `timeout`.
-    pub(super) fn silent(&self, timeout: Duration, now: Instant) -> Vec<usize> {
-        let silent = self
-            .sessions
-            .iter()
-            .filter(|(_, it)| now - it.last_heard > timeout);
-        silent.map(|(index, _)| index).collect()
-    }
-
-    /// The sessions of game servers whose key is no longer in the settings.
-    pub(super) fn revoked(&self, settings: &RelaySettings) -> Vec<usize> {
-        let servers = self.sessions.iter().filter(|(_, it)| it.identity.is_server);
-        let revoked = servers.filter(|(_, it)| !is_valid_proof(&it.proof, it.token, settings));
-        revoked.map(|(index, _)| index).collect()
+    /// The sessions that must end: those that have fallen silent, or whose token has expired. If
+    /// the settings are new, also those whose credentials they do not accept.
+    pub(super) fn ended(&self, settings_changed: bool, cx: &mut PollContext) -> Vec<usize> {
+        let wall = self.wall_time(cx.now);
+        let mut ended = Vec::new();
+        for (index, session) in &self.sessions {
+            let credentials = &session.credentials;
+            if (settings_changed || credentials.has_expired(wall))
+                && let Err(denial) = credentials.check(cx.settings, wall)
+            {
+                denial.counter().inspect(|it| cx.counters.add(*it, 1));
+                ended.push(index);
+            } else if cx.settled - session.last_heard > cx.settings.limits.idle_timeout {
+                ended.push(index);
+            }
+        }
+        ended
     }
 
     /// Makes a session known by its token, and counts it against the limits.
     fn register(&mut self, index: usize) {
         let session = &self.sessions[index];
-        self.by_token.insert(session.token, index);
+        self.by_token.insert(session.cookie.token, index);
+        if let Some(ticket) = session.credentials.ticket() {
+            self.by_ticket.insert(ticket.id, index);
+        }
         match session.identity.is_server {
             true => self.servers += 1,
             false => self.players.add(session.path.peer.ip()),
@@ -173,15 +275,29 @@ impl SessionTable {
     /// Undoes [`Self::register`].
     fn unregister(&mut self, index: usize) {
         let session = &self.sessions[index];
-        self.by_token.remove(&session.token);
+        self.by_token.remove(&session.cookie.token);
+        if let Some(ticket) = session.credentials.ticket()
+            && self.by_ticket.get(&ticket.id) == Some(&index)
+        {
+            self.by_ticket.remove(&ticket.id);
+        }
         match session.identity.is_server {
             true => self.servers -= 1,
             false => self.players.remove(session.path.peer.ip()),
         }
     }
 
-    pub(super) fn remove(&mut self, index: usize) {
+    pub(super) fn remove(&mut self, index: usize) -> Session {
         self.unregister(index);
-        self.sessions.remove(index);
+        self.sessions.remove(index)
     }
+}
+
+/// Counts a denial, and returns the answer that tells the client of it.
+fn deny(denial: Denial, datagram: &Datagram, cx: &mut PollContext) -> Admission {
+    match denial.counter() {
+        Some(counter) => cx.counters.add(counter, 1),
+        None => cx.host.note(Event::WrongKey, datagram.path.peer),
+    }
+    denial.admission()
 }

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use fairlag_client::internal::EventId;
+use fairlag_client::internal::{EventId, Wants};
 use fairlag_client::{MeshTime, PlayerId, Region, Stamped};
 use fairlag_core::Instant;
 use fairlag_core::internal::Bucket;
@@ -23,6 +23,8 @@ pub(super) struct Subscription {
     pub(super) live: bool,
     /// Whether the client has unsubscribed. The subscription ends once all its others have begun.
     pub(super) leaving: bool,
+    /// What the client wants. The state and the takeover are struck off once they have been sent.
+    pub(super) wants: Wants,
 }
 
 /// A request to publish that waits for its region to go live.
@@ -70,11 +72,18 @@ struct Takeover {
     server: PlayerId,
 }
 
+#[derive(Clone, Copy)]
+struct Subscriber {
+    /// When its subscription ends or ended.
+    end: MeshTime,
+    /// A client whose token lets it only write in the region gets none of its events.
+    may_read: bool,
+}
+
 /// The subscribers of one region.
 #[derive(Default)]
 pub(super) struct Subscribers {
-    /// For each session's index, the time at which its subscription ends or ended.
-    ends: BTreeMap<usize, MeshTime>,
+    by_session: BTreeMap<usize, Subscriber>,
     latest_takeover: Option<Takeover>,
     empty_since: Option<Instant>,
 }
@@ -82,9 +91,8 @@ pub(super) struct Subscribers {
 impl Subscribers {
     /// The sessions that are to get an event stamped at `time`.
     pub(super) fn at(&self, time: MeshTime) -> impl Iterator<Item = usize> {
-        self.ends
-            .iter()
-            .filter_map(move |(index, end)| (time < *end).then_some(*index))
+        let readers = self.by_session.iter().filter(|(_, it)| it.may_read);
+        readers.filter_map(move |(index, it)| (time < it.end).then_some(*index))
     }
 
     /// Makes the sender of `event` the region's server, unless a later takeover is known. One that
@@ -123,15 +131,35 @@ impl SubscriberTable {
         self.0.get_mut(&region)
     }
 
-    /// Gives the session at `index` the region's events that are stamped before `end`.
-    pub(super) fn set(&mut self, region: Region, index: usize, end: MeshTime) {
-        self.0.entry(region).or_default().ends.insert(index, end);
+    pub(super) fn regions(&self) -> impl Iterator<Item = Region> {
+        self.0.keys().copied()
+    }
+
+    pub(super) fn add(&mut self, region: Region, index: usize, may_read: bool) {
+        let end = MeshTime::NEVER;
+        let subscribers = self.0.entry(region).or_default();
+        subscribers
+            .by_session
+            .insert(index, Subscriber { end, may_read });
+    }
+
+    /// Gives the session at `index` only the region's events that are stamped before `end`.
+    pub(super) fn end(&mut self, region: Region, index: usize, end: MeshTime) {
+        if let Some(subscribers) = self.0.get_mut(&region)
+            && let Some(subscriber) = subscribers.by_session.get_mut(&index)
+        {
+            subscriber.end = end;
+        }
     }
 
     /// The sessions that subscribe to `region` and have not left it.
     pub(super) fn current(&self, region: Region) -> impl Iterator<Item = usize> {
-        let ends = self.0.get(&region).into_iter().flat_map(|it| &it.ends);
-        ends.filter_map(|(index, end)| (*end == MeshTime::NEVER).then_some(*index))
+        let all = self
+            .0
+            .get(&region)
+            .into_iter()
+            .flat_map(|it| &it.by_session);
+        all.filter_map(|(index, it)| (it.end == MeshTime::NEVER).then_some(*index))
     }
 
     /// Forgets the sessions that have ended or left long ago. Returns the regions that have been
@@ -144,9 +172,9 @@ impl SubscriberTable {
     ) -> Vec<Region> {
         let abandoned = self.0.extract_if(|_, subscribers| {
             subscribers
-                .ends
-                .retain(|index, end| !has_ended(*index) && time - *end < LINGER);
-            if !subscribers.ends.is_empty() {
+                .by_session
+                .retain(|index, it| !has_ended(*index) && time - it.end < LINGER);
+            if !subscribers.by_session.is_empty() {
                 subscribers.empty_since = None;
                 return false;
             }

@@ -10,6 +10,8 @@ use bytes::{Buf, BufMut};
 use fairlag_client::internal::{Parsed, Put, RelayId, Take};
 use fairlag_client::{Malformed, Region};
 
+use super::own_addresses::MAX_ADDRESSES;
+
 /// The number of pages, the profile included. The regions are spread over eight, so that when a
 /// player moves, its relay has to repeat only a small part of them.
 pub(super) const PAGES: usize = 9;
@@ -19,6 +21,14 @@ pub(super) const PROFILE_PAGE: u8 = 0;
 
 /// The most bytes of a name that are advertised. It is enough for one label of a host name.
 const MAX_NAME: usize = 64;
+
+/// The first release has room for one address in a profile, and reads links up to the end. So further
+/// addresses follow as links to ids that begin with these bytes. Such ids sort last, no relay has
+/// one, and so that release ignores them. Each entry carries six bytes of an address.
+const ADDRESS_MARK: [u8; 6] = [0xff; 6];
+
+/// The bytes of an entry in the list of links.
+const LINK_LEN: usize = 8 + 4;
 
 /// Tells apart the periods for which one relay is in one region. Each term has a stream of events
 /// of its own. Terms and the versions of pages come from one counter, so comparing the two shows
@@ -112,8 +122,8 @@ pub(super) struct MeshLink {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Profile {
     pub(super) name: String,
-    /// Where other relays can connect to it.
-    pub(super) address: Option<SocketAddr>,
+    /// Where other relays may be able to connect to it, the likeliest first.
+    pub(super) addresses: Vec<SocketAddr>,
     /// The mean time that events take to reach it from the slowest other relay.
     pub(super) slowest_stream: Duration,
     /// Its links in the mesh, sorted by the id at the other end.
@@ -125,27 +135,48 @@ impl Profile {
         let name = &self.name[..self.name.floor_char_boundary(MAX_NAME)];
         let mut out = vec![name.len() as u8];
         out.put_slice(name.as_bytes());
-        out.put_address(self.address.unwrap_or(([0; 4], 0).into()));
+        let first = self.addresses.first().copied();
+        out.put_address(first.unwrap_or(([0; 4], 0).into()));
         out.put_duration(self.slowest_stream);
         for link in &self.links {
             out.put_u64(link.to.0);
             out.put_duration(link.cost);
+        }
+        let mut further = Vec::new();
+        for address in self.addresses.iter().skip(1) {
+            further.put_address(*address);
+        }
+        for part in further.chunks(LINK_LEN - ADDRESS_MARK.len()) {
+            out.put_slice(&ADDRESS_MARK);
+            out.put_slice(part);
         }
         out.into()
     }
 
     pub(super) fn parse(mut bytes: &[u8]) -> Parsed<Self> {
         let length = bytes.try_get_u8()?;
+        let name = String::from_utf8_lossy(bytes.slice(length.into())?).into();
+        let mut addresses = vec![bytes.address()?];
+        let slowest_stream = bytes.duration()?;
+        let mut links = Vec::new();
+        let mut further = Vec::new();
+        for mut entry in bytes.all(|it| it.slice(LINK_LEN))? {
+            match entry.strip_prefix(&ADDRESS_MARK) {
+                Some(part) => further.extend_from_slice(part),
+                None => links.push(MeshLink {
+                    to: RelayId(entry.try_get_u64()?),
+                    cost: entry.duration()?,
+                }),
+            }
+        }
+        addresses.extend(further.as_slice().all(Take::address)?);
+        addresses.retain(|address| address.port() != 0);
+        addresses.truncate(MAX_ADDRESSES);
         Ok(Self {
-            name: String::from_utf8_lossy(bytes.slice(length.into())?).into(),
-            address: Some(bytes.address()?).filter(|address| address.port() != 0),
-            slowest_stream: bytes.duration()?,
-            links: bytes.all(|it| {
-                Ok(MeshLink {
-                    to: RelayId(it.try_get_u64()?),
-                    cost: it.duration()?,
-                })
-            })?,
+            name,
+            addresses,
+            slowest_stream,
+            links,
         })
     }
 

@@ -19,6 +19,7 @@ mod link_estimator;
 mod link_state;
 mod link_state_db;
 mod neighbours;
+mod own_addresses;
 mod probe;
 mod route;
 mod tree;
@@ -40,6 +41,7 @@ use self::link_state::LinkStateProtocol;
 pub(crate) use self::link_state::MeshChanges;
 pub(crate) use self::link_state_db::LinkStateDb;
 use self::neighbours::Neighbours;
+use self::own_addresses::OwnAddresses;
 use self::probe::Probe;
 pub(crate) use self::route::Route;
 use self::route::{Branch, Branches};
@@ -48,7 +50,7 @@ use crate::context::PollContext;
 use crate::counters::Counter;
 use crate::ports::RelayPorts;
 use crate::report::LinkReport;
-use crate::settings::Tree;
+use crate::settings::{RelaySettings, Tree};
 
 /// How often links are checked and chosen. It is as often as mesh links are probed.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(125);
@@ -62,9 +64,7 @@ const WARM_UP: Duration = Duration::from_millis(1500);
 
 pub(crate) struct Mesh {
     own: RelayId,
-    listen_port: u16,
-    /// Where other relays reach this one. If it listens on every address, a probe will tell.
-    address: Option<SocketAddr>,
+    addresses: OwnAddresses,
     started: Instant,
     clock: MeshClock,
     neighbours: Neighbours,
@@ -86,8 +86,7 @@ impl Mesh {
         let own = RelayId(u64::from_be_bytes(id_bytes));
         Self {
             own,
-            listen_port: ports.address.port(),
-            address: Some(ports.address).filter(|it| !it.ip().is_unspecified()),
+            addresses: OwnAddresses::new(ports.address),
             started: now,
             clock: MeshClock::new(wall, now),
             neighbours: Neighbours::new(own, PeerTunnels::new(ports, keys, seed)),
@@ -117,6 +116,11 @@ impl Mesh {
     /// Whether this relay may admit clients.
     pub(crate) fn is_ready(&self, now: Instant) -> bool {
         self.clock.is_settled() && now - self.started >= WARM_UP
+    }
+
+    /// The addresses at which other relays are told to call this one.
+    pub(crate) fn advertised(&self, settings: &RelaySettings) -> Vec<SocketAddr> {
+        self.addresses.advertised(&settings.advertise)
     }
 
     pub(crate) fn links(&self) -> Vec<LinkReport> {
@@ -226,12 +230,7 @@ impl Mesh {
                 cx.counters.add(Counter::ClockSteps, 1);
                 self.protocol.changes.routes = true;
             }
-            let port = match probe.seen_at.port() {
-                0 => self.listen_port,
-                port => port,
-            };
-            self.address
-                .get_or_insert((probe.seen_at.ip(), port).into());
+            self.addresses.note_seen(probe.seen_at, cx.now);
         }
         if probe.wants_answer {
             self.neighbours.send_probe(tunnel, false, &self.clock, cx);
@@ -276,7 +275,7 @@ impl Mesh {
         self.neighbours.review(&self.protocol.db, &self.clock, cx);
         let profile = Profile {
             name: cx.settings.name.clone(),
-            address: self.address,
+            addresses: self.advertised(cx.settings),
             slowest_stream,
             links: self.neighbours.mesh_links().collect(),
         };

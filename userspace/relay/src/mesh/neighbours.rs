@@ -165,7 +165,14 @@ impl Neighbours {
             }
         }
         let is_neighbour = |id| self.by_id.contains_key(&id);
-        let wanted = self.discovery.wanted(link_state, &dialed, is_neighbour, cx);
+        let answers = |tunnel, id| {
+            self.links
+                .get(&tunnel)
+                .is_some_and(|it| it.peer == Some(id))
+        };
+        let wanted = self
+            .discovery
+            .wanted(link_state, &dialed, is_neighbour, answers, cx);
 
         for (address, tunnel) in &dialed {
             if !wanted.contains(address) {
@@ -272,11 +279,15 @@ impl Neighbours {
                 continue;
             }
             let profile = link.peer.and_then(|peer| link_state.profile(peer));
-            let advertised = profile.and_then(|it| it.address);
+            // The far end of a tunnel that we accepted is not the port on which its relay listens.
+            let far_end = self.tunnels.address(tunnel);
+            let listed = profile.filter(|_| !self.tunnels.is_dialed(tunnel));
+            let listed = listed.iter().flat_map(|it| &it.addresses);
+            let advertised = listed.min_by_key(|it| it.ip() != far_end.ip());
             let estimator = &link.estimator;
             reports.push(LinkReport {
                 name: profile.map(|it| it.name.clone()),
-                address: advertised.unwrap_or(self.tunnels.address(tunnel)),
+                address: advertised.copied().unwrap_or(far_end),
                 up: neighbour.is_some(),
                 in_mesh: neighbour.is_some_and(|it| it.in_mesh_since.is_some()),
                 delay_ms: neighbour.map(|_| millis(estimator.delay())),

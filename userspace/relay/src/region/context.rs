@@ -14,6 +14,8 @@ pub(super) struct GroupContext<'a, 'b> {
     pub(super) outputs: &'a mut Vec<Output>,
     /// A buffer for outgoing messages.
     pub(super) buffer: &'a mut Vec<u8>,
+    /// How many entities' states all the groups keep.
+    pub(super) total_states: &'a mut usize,
 }
 
 impl GroupContext<'_, '_> {

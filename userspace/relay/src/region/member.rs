@@ -12,6 +12,13 @@ use crate::mesh::Term;
 /// How long an unreachable member is still waited for. It is time for the mesh to add a link.
 const UNREACHABLE_GRACE: Duration = Duration::from_secs(1);
 
+/// After an outage this long, a member's events may be lost without a trace. It keeps them for 10 s,
+/// and it takes a second to notice the outage and about two to ask for them after it.
+const LONG_OUTAGE: Duration = Duration::from_secs(7);
+
+/// How long after an outage its events may still be on their way.
+const RECOVERY_TIME: Duration = Duration::from_secs(2);
+
 /// An answer is expected within this many quarters of the one-way delay: a round trip, and an
 /// eighth more for jitter.
 const TIMEOUT_QUARTERS: u32 = 9;
@@ -65,6 +72,16 @@ pub(super) struct Member {
     reachability: Reachability,
     /// This is `Some` while the member lags.
     pub(super) batch: Option<Batch>,
+    /// From when it has every state. A relay of the first release keeps none, and knows none of the
+    /// later kinds of message.
+    pub(super) history: Option<MeshTime>,
+    /// Whether some of its events may have been lost, and that has yet to be reported.
+    pub(super) has_gap: bool,
+    /// Whether some of those may be states that we have not fetched since.
+    pub(super) has_lost_states: bool,
+    /// Whether its present outage has been reported as a gap.
+    is_outage_reported: bool,
+    last_outage_ended: Option<Instant>,
 }
 
 impl Member {
@@ -78,6 +95,11 @@ impl Member {
             next_request: now,
             reachability: Reachability::Unreachable { since: now },
             batch: None,
+            history: None,
+            has_gap: false,
+            has_lost_states: false,
+            is_outage_reported: false,
+            last_outage_ended: None,
         };
         member.set_distance(distance, now);
         member
@@ -93,10 +115,45 @@ impl Member {
 
     pub(super) fn set_distance(&mut self, distance: Option<Duration>, now: Instant) {
         if let Some(distance) = distance {
+            if self.distance().is_none() && self.is_sending() {
+                self.has_gap |= std::mem::take(&mut self.is_outage_reported);
+                self.last_outage_ended = Some(now);
+            }
             self.reachability = Reachability::Reachable { distance };
         } else if self.distance().is_some() {
             self.reachability = Reachability::Unreachable { since: now };
         }
+    }
+
+    /// Whether its stream is open, and it has not said that it is stopping.
+    fn is_sending(&self) -> bool {
+        let inbound = self.inbound.as_ref();
+        inbound.is_some_and(|it| it.complete_until() < MeshTime::NEVER)
+    }
+
+    /// Notes a gap if the member has long been unreachable, or returns when that will be so. The end
+    /// of such an outage is noted as a gap again.
+    pub(super) fn check_outage(&mut self, now: Instant) -> Option<Instant> {
+        let Reachability::Unreachable { since } = self.reachability else {
+            return None;
+        };
+        if self.is_outage_reported || !self.is_sending() {
+            return None;
+        }
+        self.is_outage_reported = now - since >= LONG_OUTAGE;
+        self.has_gap |= self.is_outage_reported;
+        (!self.is_outage_reported).then_some(since + LONG_OUTAGE)
+    }
+
+    /// Whether events of its stream might still have come, had it stayed in the region.
+    pub(super) fn may_owe_events(&self, now: Instant) -> bool {
+        let is_recovering = self
+            .last_outage_ended
+            .is_some_and(|it| now - it < RECOVERY_TIME);
+        let lacks_some = self.inbound.as_ref().is_some_and(|it| it.missing() > 0);
+        self.has_gap
+            || lacks_some
+            || (self.is_sending() && (is_recovering || self.distance().is_none()))
     }
 
     /// When we stop waiting for the member, if it is unreachable.

@@ -19,6 +19,11 @@ const NACK: u8 = 5;
 const GONE: u8 = 6;
 const LAGGING: u8 = 7;
 const FEEDBACK: u8 = 8;
+// These go only to a member whose greeting has a history.
+const LIMIT: u8 = 9;
+const SERVED: u8 = 10;
+const STATE_REQUEST: u8 = 11;
+const STATE_PAGE: u8 = 12;
 
 /// A region, and one relay's term in it. Every message begins with its sender's.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -74,6 +79,27 @@ pub(super) struct Greeting {
     pub(super) start: u64,
     /// The receiver must stamp nothing before this time.
     pub(super) floor: MeshTime,
+    /// From when the sender has every state. The first release leaves this out.
+    pub(super) history: Option<MeshTime>,
+}
+
+/// The times of the first and the last of some actions, all of which have gone to a server.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Served {
+    pub(super) from: MeshTime,
+    pub(super) to: MeshTime,
+}
+
+/// Some of a region's states, in the order of their entities.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct StatePage {
+    /// The cursor of the request that this answers.
+    pub(super) cursor: Option<Entity>,
+    pub(super) is_last: bool,
+    /// The sender has had to leave entities out.
+    pub(super) overflowed: bool,
+    /// The first page begins with the latest takeover, if there is one.
+    pub(super) events: Vec<Stamped>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -91,6 +117,13 @@ pub(super) enum Message {
     /// without the obsolete ones.
     Lagging(Duration),
     Feedback(Feedback),
+    /// A subscriber at the sender is behind, so players are to publish at most this many events a
+    /// second.
+    Limit(u32),
+    Served(Served),
+    /// Asks for about this many bytes of the states that follow an entity, or of the first ones.
+    StateRequest(Option<Entity>, u16),
+    StatePage(StatePage),
 }
 
 impl Message {
@@ -109,6 +142,9 @@ impl Message {
                 out.put_flags([greeting.live, greeting.hot]);
                 out.put_u64(greeting.start);
                 out.put_time(greeting.floor);
+                if let Some(history) = greeting.history {
+                    out.put_time(history);
+                }
             }
             Self::Event(event) => {
                 start(EVENT);
@@ -157,6 +193,29 @@ impl Message {
                 out.put_time(feedback.arrived);
                 out.put_duration(feedback.delay);
             }
+            Self::Limit(rate) => {
+                start(LIMIT);
+                out.put_u32(*rate);
+            }
+            Self::Served(served) => {
+                start(SERVED);
+                out.put_time(served.from);
+                out.put_time(served.to);
+            }
+            Self::StateRequest(cursor, size) => {
+                start(STATE_REQUEST);
+                emit_cursor(*cursor, out);
+                out.put_u16(*size);
+            }
+            Self::StatePage(page) => {
+                start(STATE_PAGE);
+                emit_cursor(page.cursor, out);
+                out.put_flags([page.is_last, page.overflowed]);
+                for event in &page.events {
+                    out.put_u16(event.as_bytes().len() as u16);
+                    out.put_slice(event.as_bytes());
+                }
+            }
         }
     }
 
@@ -175,14 +234,13 @@ impl Message {
                     hot,
                     start: bytes.try_get_u64()?,
                     floor: bytes.time()?,
+                    history: bytes.time().ok(),
                 })
             }
             EVENT => Self::Event(StreamEvent {
                 watermark: bytes.time()?,
                 holds: parse_holds(&mut bytes)?,
-                event: Some(Stamped::parse(bytes)?)
-                    .filter(|it| it.region() == region)
-                    .ok_or(Malformed)?,
+                event: parse_event(bytes, region)?,
             }),
             MARK => Self::Mark(Mark {
                 next: bytes.try_get_u64()?,
@@ -207,10 +265,47 @@ impl Message {
                 arrived: bytes.time()?,
                 delay: bytes.duration()?,
             }),
+            LIMIT => Self::Limit(bytes.try_get_u32()?),
+            SERVED => Self::Served(Served {
+                from: bytes.time()?,
+                to: bytes.time()?,
+            }),
+            STATE_REQUEST => Self::StateRequest(parse_cursor(&mut bytes)?, bytes.try_get_u16()?),
+            STATE_PAGE => {
+                let cursor = parse_cursor(&mut bytes)?;
+                let [is_last, overflowed] = flags(bytes.try_get_u8()?);
+                let events = bytes.all(|it| {
+                    let length = it.try_get_u16()?;
+                    parse_event(it.slice(length.into())?, region)
+                })?;
+                Self::StatePage(StatePage {
+                    cursor,
+                    is_last,
+                    overflowed,
+                    events,
+                })
+            }
             _ => return Err(Malformed),
         };
         Ok((RegionTerm { region, term }, message))
     }
+}
+
+fn parse_event(bytes: &[u8], region: Region) -> Parsed<Stamped> {
+    let event = Stamped::parse(bytes)?;
+    (event.region() == region).then_some(event).ok_or(Malformed)
+}
+
+fn emit_cursor(cursor: Option<Entity>, out: &mut Vec<u8>) {
+    out.put_flags([cursor.is_some()]);
+    if let Some(entity) = cursor {
+        entity.emit(out);
+    }
+}
+
+fn parse_cursor(bytes: &mut &[u8]) -> Parsed<Option<Entity>> {
+    let [has_entity] = flags(bytes.try_get_u8()?);
+    has_entity.then(|| Entity::parse(bytes)).transpose()
 }
 
 /// The first byte is one more than the number of holds, or zero if the vector is not tracked.
@@ -244,7 +339,7 @@ mod tests {
 
         #[test]
         fn whatever_is_read_is_read_the_same_after_writing(
-            kind in 0..10_u8,
+            kind in 0..14_u8,
             rest in prop::collection::vec(prop_oneof![4 => Just(0_u8), 1 => any::<u8>()], 0..120),
         ) {
             if let Ok((sender, message)) = Message::parse(&[&[kind], &rest[..]].concat()) {

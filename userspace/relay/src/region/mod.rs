@@ -17,17 +17,18 @@ mod message;
 mod output;
 mod reorder;
 mod resend_log;
+mod states;
 
 use std::collections::HashMap;
 use std::time::Duration;
 
 use fairlag_client::internal::{EventId, Parsed, RelayId};
-use fairlag_client::{MeshTime, Refusal, Region};
+use fairlag_client::{MeshTime, Refusal, Region, Stamped};
 use fairlag_core::Instant;
 use slab::Slab;
 
 use self::context::GroupContext;
-use self::group::Group;
+use self::group::{Group, LimitSource};
 use self::message::Message;
 pub(crate) use self::message::StreamEvent;
 pub(crate) use self::output::{Output, ReadyEvent};
@@ -47,6 +48,8 @@ pub(crate) struct Regions {
     wakeups: WakeQueue,
     pub(crate) outputs: Vec<Output>,
     buffer: Vec<u8>,
+    /// How many entities' states all the groups keep.
+    total_states: usize,
 }
 
 impl Regions {
@@ -58,6 +61,10 @@ impl Regions {
         self.by_region
             .get(&region)
             .map(|index| &self.groups[*index])
+    }
+
+    fn group_mut(&mut self, region: Region) -> Option<&mut Group> {
+        Some(&mut self.groups[*self.by_region.get(&region)?])
     }
 
     /// Runs `act` on the group of `region`, if this relay is in it, and has that group polled next.
@@ -74,6 +81,7 @@ impl Regions {
                 poll: cx,
                 outputs: &mut self.outputs,
                 buffer: &mut self.buffer,
+                total_states: &mut self.total_states,
             };
             act(&mut self.groups[index], &mut cx);
             self.wakeups.wake(index);
@@ -102,7 +110,7 @@ impl Regions {
 
     pub(crate) fn leave(&mut self, region: Region, mesh: &mut Mesh) {
         if let Some(index) = self.by_region.remove(&region) {
-            self.groups.remove(index);
+            self.total_states -= self.groups.remove(index).states.len();
         }
         mesh.leave(region);
     }
@@ -114,10 +122,69 @@ impl Regions {
         region: Region,
         origin: RelayId,
         wanted: MeshTime,
-        watermark: MeshTime,
+        arrived: Instant,
+        cx: &PollContext,
     ) -> Option<(EventId, MeshTime)> {
-        let group = &mut self.groups[*self.by_region.get(&region)?];
-        Some(group.assign_id(origin, wanted, watermark))
+        let group = self.group_mut(region)?;
+        Some(group.assign_id(origin, wanted, group.earliest_stamp(arrived, cx)))
+    }
+
+    /// The longest one-way delay to this relay's subscribers in `region`.
+    pub(crate) fn last_hop(&self, region: Region) -> Duration {
+        self.group(region).map_or(Duration::ZERO, |it| it.last_hop)
+    }
+
+    /// Sets that delay, so that the region's watermarks leave room to back-date events by it.
+    pub(crate) fn set_last_hop(&mut self, region: Region, last_hop: Duration) {
+        if let Some(group) = self.group_mut(region) {
+            group.last_hop = last_hop;
+        }
+    }
+
+    /// The most events a second that a player may publish in `region`, if a subscriber is behind.
+    pub(crate) fn rate_limit(&self, region: Region) -> Option<u32> {
+        self.group(region)?.limits.lowest
+    }
+
+    /// Holds the region's players to `rate` for a while, for the sake of the client in `session`.
+    pub(crate) fn limit_rate(&mut self, region: Region, session: usize, rate: u32, now: Instant) {
+        if let Some(&index) = self.by_region.get(&region) {
+            self.groups[index]
+                .limits
+                .set(LimitSource::Session(session), rate, now);
+            self.wakeups.wake(index);
+        }
+    }
+
+    /// Asks for the region's states to be brought up to date. An [`Output::StateReady`] follows.
+    pub(crate) fn want_state(&mut self, region: Region) {
+        if let Some(&index) = self.by_region.get(&region) {
+            self.groups[index].wants_state = true;
+            self.wakeups.wake(index);
+        }
+    }
+
+    /// Each entity's latest superseding event.
+    pub(crate) fn states(&self, region: Region) -> impl Iterator<Item = &Stamped> {
+        let group = self.group(region).into_iter();
+        group.flat_map(|it| it.states.after(None))
+    }
+
+    pub(crate) fn latest_takeover(&self, region: Region) -> Option<&Stamped> {
+        self.group(region)?.states.takeover.as_ref()
+    }
+
+    /// Notes whether an action went to a server at this relay.
+    pub(crate) fn note_action(
+        &mut self,
+        action: &Stamped,
+        is_served: bool,
+        mesh: &mut Mesh,
+        cx: &mut PollContext,
+    ) {
+        self.with_group(action.region(), mesh, cx, |group, cx| {
+            group.note_action(action.id(), is_served, cx)
+        });
     }
 
     pub(crate) fn publish(&mut self, event: StreamEvent, mesh: &mut Mesh, cx: &mut PollContext) {
@@ -213,9 +280,8 @@ impl Regions {
         }
     }
 
-    /// Lets the groups do what is due. From now on, this relay will stamp no event before
-    /// `watermark`.
-    pub(crate) fn poll(&mut self, watermark: MeshTime, mesh: &mut Mesh, cx: &mut PollContext) {
+    /// Lets the groups do what is due.
+    pub(crate) fn poll(&mut self, mesh: &mut Mesh, cx: &mut PollContext) {
         self.wakeups.wake_expired(cx.now);
         while let Some(index) = self.wakeups.pop() {
             if let Some(group) = self.groups.get_mut(index) {
@@ -224,8 +290,9 @@ impl Regions {
                     poll: cx,
                     outputs: &mut self.outputs,
                     buffer: &mut self.buffer,
+                    total_states: &mut self.total_states,
                 };
-                let due = group.poll(watermark, &mut cx);
+                let due = group.poll(&mut cx);
                 self.wakeups.wake_at(index, due);
             }
         }

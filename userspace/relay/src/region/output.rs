@@ -13,6 +13,10 @@ pub(crate) enum Output {
     Event(ReadyEvent),
     /// This relay has finished joining the region, so its subscriptions can begin.
     Live(Region),
+    /// Events of the region may have been lost to this relay.
+    Gap(Region),
+    /// The region's states are as up to date as they can be made.
+    StateReady { region: Region, complete: bool },
     /// An event from the relay `origin` arrived this long after its stamp.
     Transit { origin: RelayId, delay: Duration },
     /// A vector that this relay stamped has reached a player.

@@ -68,6 +68,7 @@ fn with_dropping_off_everything_arrives_ever_later() {
 #[test]
 fn each_policy_keeps_up_by_dropping_only_obsolete_events_for_only_the_slow() {
     for policy in [
+        Dropping::Deadline,
         Dropping::OnOff,
         Dropping::red(THRESHOLD),
         Dropping::rio(ms(400)),

@@ -1,8 +1,5 @@
 //! Clients that break the rules.
 
-use std::cell::RefCell;
-use std::rc::Rc;
-
 use fairlag_core::Event;
 
 use crate::rig::*;
@@ -13,32 +10,9 @@ fn lone(settings: &RelaySettings) -> (World, [usize; 2]) {
     (world, players)
 }
 
-fn refusals(world: &mut World, player: usize) -> Vec<(u64, Refusal)> {
-    let refusal = |(_, notice): &(_, Notice)| match notice {
-        Notice::Refused(number, why) => Some((*number, *why)),
-        _ => None,
-    };
-    world
-        .guest(player)
-        .notices
-        .iter()
-        .filter_map(refusal)
-        .collect()
-}
-
-type Tape = Rc<RefCell<Vec<Vec<u8>>>>;
-
 /// Records what `node` sends, and lets it pass or not.
 fn tap(world: &mut World, node: usize, pass: bool) -> Tape {
-    let tape = Tape::default();
-    let recorder = tape.clone();
-    world.network.filter = Some(Box::new(move |from, _, bytes| {
-        recorder
-            .borrow_mut()
-            .extend((from == node).then(|| bytes.to_vec()));
-        pass || from != node
-    }));
-    tape
+    record(world, move |from| from == node, pass)
 }
 
 #[test]

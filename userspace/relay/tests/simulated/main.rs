@@ -2,10 +2,14 @@
 
 mod convergence;
 mod dropping;
+mod floods;
+mod gaps;
 mod hostile;
 mod interest;
 mod multicast;
 mod ordering;
 mod rig;
+mod roaming;
 mod timing;
+mod tokens;
 mod vectors;

@@ -1,10 +1,12 @@
 //! Meshes and players, in a few words.
 
+use std::cell::RefCell;
+use std::rc::Rc;
 pub(crate) use std::time::Duration;
 
 pub(crate) use fairlag_client::*;
 pub(crate) use fairlag_relay::*;
-pub(crate) use fairlag_simulation::{Player, Wire, World, address, keys};
+pub(crate) use fairlag_simulation::{Guest, Player, Wire, World, address, keys};
 
 pub(crate) const ARENA: Region = Region(1);
 
@@ -122,4 +124,60 @@ pub(crate) fn count(world: &mut World, relay: usize, name: &str) -> u64 {
 /// Whether the datagram holds the event of that number, which must be unlike any other bytes.
 pub(crate) fn carries(bytes: &[u8], number: u32) -> bool {
     bytes.windows(4).any(|it| it == number.to_be_bytes())
+}
+
+pub(crate) fn refusals(world: &mut World, player: usize) -> Vec<(u64, Refusal)> {
+    let refusal = |(_, notice): &(_, Notice)| match notice {
+        Notice::Refused(number, why) => Some((*number, *why)),
+        _ => None,
+    };
+    world
+        .guest(player)
+        .notices
+        .iter()
+        .filter_map(refusal)
+        .collect()
+}
+
+/// How many gaps a player has been told of.
+pub(crate) fn gaps(world: &mut World, player: usize) -> usize {
+    let notices = world.guest(player).notices.iter();
+    notices
+        .filter(|(_, it)| matches!(it, Notice::Gap { .. }))
+        .count()
+}
+
+/// The numbers of the states that a player has read, sorted.
+pub(crate) fn states(world: &mut World, player: usize) -> Vec<u32> {
+    let state = |(_, notice): &(_, Notice)| match notice {
+        Notice::State(event) => number(event),
+        _ => None,
+    };
+    sorted(
+        world
+            .guest(player)
+            .notices
+            .iter()
+            .filter_map(state)
+            .collect(),
+    )
+}
+
+pub(crate) type Tape = Rc<RefCell<Vec<Vec<u8>>>>;
+
+/// Records what the `chosen` nodes send, and lets it pass or not.
+pub(crate) fn record(
+    world: &mut World,
+    chosen: impl Fn(usize) -> bool + 'static,
+    pass: bool,
+) -> Tape {
+    let tape = Tape::default();
+    let recorder = tape.clone();
+    world.network.filter = Some(Box::new(move |from, _, bytes| {
+        recorder
+            .borrow_mut()
+            .extend(chosen(from).then(|| bytes.to_vec()));
+        pass || !chosen(from)
+    }));
+    tape
 }

@@ -1,8 +1,8 @@
 //! Decides how many events to drop from a client's queue, by their age.
 //!
-//! The policies are those of [`Dropping`]. ILA, Interactivity-Loss Avoidance, works like a router's
-//! Random Early Detection (RED): the chance of a drop rises with a moving average, which here is of
-//! the events' age.
+//! The policies are the thesis's, from [`Dropping`]. ILA, Interactivity-Loss Avoidance, works like a
+//! router's Random Early Detection (RED): the chance of a drop rises with a moving average, which
+//! here is of the events' age.
 
 use std::time::Duration;
 
@@ -95,7 +95,7 @@ impl Dropper {
         let mut decision = DropDecision::default();
         match policy {
             Dropping::OnOff if age > threshold => decision.obsolete = DropCount::All,
-            Dropping::Off | Dropping::OnOff => {}
+            Dropping::Off | Dropping::OnOff | Dropping::Deadline => {}
             Dropping::Red(ramp) => {
                 decision.obsolete = self.obsolete.decide(ramp, self.average_age, time)
             }

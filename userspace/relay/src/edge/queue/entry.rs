@@ -51,6 +51,12 @@ impl QueuedEvent {
 pub(crate) struct Timing {
     /// With local lag, how long after its stamp an event is to leave.
     pub(crate) lag: Option<Duration>,
-    /// What the dropping policy adds to an event's age for the way that it has yet to go.
-    pub(crate) last_hop_allowance: Duration,
+    /// By how much that is early, so that the client can work off a burst in time.
+    pub(crate) burst_margin: Duration,
+    /// The one-way delay to the client.
+    pub(crate) last_hop: Duration,
+    /// The time that the client says it needs for an event, or zero.
+    pub(crate) pace: Duration,
+    /// The most that ILA adds to an event's age for the way that it has yet to go.
+    pub(crate) delay_bound: Duration,
 }

@@ -1,24 +1,28 @@
 //! The events that wait for one client, in the order of their stamps.
 //!
 //! An event waits for local lag, for the hold on its vector, or because the client cannot keep up.
-//! Only in the last case does the dropping policy apply: `dropper` says how many events to drop,
-//! and `obsolete` finds which.
+//! Only in the last case does the dropping policy apply: `obsolete` finds the events that may be
+//! dropped, and `deadline` or `dropper` says which to drop. Then `sharing` also lets the client's
+//! quieter regions go first.
 
+mod deadline;
 mod dropper;
 mod entry;
 mod held;
 mod obsolete;
+mod sharing;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use fairlag_client::{Kind, Stamped};
+use fairlag_client::{Kind, Region, Stamped};
 use fairlag_core::Instant;
 
+use self::deadline::{Forecast, LoadMeter};
 use self::dropper::{DropCount, DropDecision, Dropper};
 pub(super) use self::entry::{QueuedEvent, Timing};
 use self::held::HeldVectors;
-use self::obsolete::{DroppedEvents, find_obsolete};
+use self::obsolete::{DroppedEvents, Obsolete, find_obsolete};
 use crate::context::PollContext;
 use crate::counters::Counter;
 use crate::region::Regions;
@@ -42,7 +46,11 @@ const SEARCH_COST_PER_EVENT: usize = 32;
 /// stop batching events soon after the client has caught up.
 const LAG_LIFETIME: Duration = Duration::from_millis(100);
 
-/// The client is so far behind that its session must end.
+/// While the client is behind, its regions share each run of this many events. Dividing a run reads
+/// the whole queue, and an event of a quiet region waits for one run at most.
+const SHARED_RUN: usize = 32;
+
+/// The client is so far behind that events, or its session, must be given up.
 pub(super) struct TooSlow;
 
 /// A sign that the client lags.
@@ -56,23 +64,57 @@ struct Lag {
 #[derive(Default)]
 pub(super) struct EventQueue {
     events: VecDeque<QueuedEvent>,
+    /// The events of quiet regions that go before those of `events`. They are all due.
+    overtaking: VecDeque<QueuedEvent>,
+    pops_until_sharing: usize,
     held: HeldVectors,
     dropped: DroppedEvents,
     dropper: Dropper,
     /// Whether an event that was due has had to wait for the client's window or pace.
     blocked: bool,
     pops_until_search: usize,
+    load: LoadMeter,
     lag: Option<Lag>,
-    /// How many events the policy has dropped.
+    /// How many events have been dropped or shed.
     pub(super) drops: u64,
 }
 
 impl EventQueue {
     pub(super) fn len(&self) -> usize {
-        self.events.len() + self.held.len()
+        self.overtaking.len() + self.events.len() + self.held.len()
+    }
+
+    /// The events that wait, apart from held vectors.
+    pub(super) fn events(&self) -> impl Iterator<Item = &Stamped> {
+        self.overtaking
+            .iter()
+            .chain(&self.events)
+            .map(|it| &it.event)
+    }
+
+    /// How many events are due.
+    pub(super) fn count_due(&self, timing: Timing, cx: &PollContext) -> usize {
+        self.overtaking.len() + self.first_not_due(timing, cx)
+    }
+
+    fn first_not_due(&self, timing: Timing, cx: &PollContext) -> usize {
+        self.events
+            .partition_point(|it| it.due(timing, cx) <= cx.now)
+    }
+
+    pub(super) fn busiest_region(&self) -> Option<Region> {
+        sharing::busiest_region(&self.events)
+    }
+
+    /// Gives up all of a region's events.
+    pub(super) fn shed(&mut self, region: Region, cx: &mut PollContext) {
+        let before = self.events.len();
+        self.events.retain(|it| it.event.region() != region);
+        self.count_drops(Counter::Shed, before - self.events.len(), cx);
     }
 
     pub(super) fn push(&mut self, queued: QueuedEvent, cx: &mut PollContext) {
+        self.load.note_arrival(cx.now);
         let event = &queued.event;
         if event.kind().is_correlated() {
             self.restore_state_before(event, cx);
@@ -123,7 +165,8 @@ impl EventQueue {
 
     /// When the first event is to leave.
     pub(super) fn due(&self, timing: Timing, cx: &PollContext) -> Option<Instant> {
-        self.events.front().map(|first| first.due(timing, cx))
+        let first = self.overtaking.front().or(self.events.front());
+        first.map(|first| first.due(timing, cx))
     }
 
     /// Notes whether the first event is `blocked`: due, but waiting for the client. Then checks the
@@ -136,7 +179,8 @@ impl EventQueue {
         cx: &mut PollContext,
     ) -> Result<(), TooSlow> {
         self.blocked = blocked;
-        let backlog = cx.now - self.due(timing, cx).unwrap_or(cx.now);
+        let oldest_due = self.events.front().map(|it| it.due(timing, cx));
+        let backlog = cx.now - oldest_due.unwrap_or(cx.now);
         let may_drop = cx.settings.dropping != Dropping::Off;
         if may_drop && blocked && backlog > cx.settings.threshold {
             self.lag = Some(Lag {
@@ -168,18 +212,88 @@ impl EventQueue {
         regions: &Regions,
         cx: &mut PollContext,
     ) -> Option<QueuedEvent> {
-        let first = self.events.front()?;
+        self.share_among_regions(timing, cx);
+        let queued = self.overtaking.pop_front().or_else(|| {
+            self.pops_until_search = self.pops_until_search.saturating_sub(1);
+            match cx.settings.dropping {
+                Dropping::Deadline => {
+                    if self.load.is_overloaded(timing.pace) {
+                        self.drop_by_age(Dropping::red(cx.settings.threshold), timing, regions, cx);
+                    }
+                    self.meet_deadlines(timing, regions, cx);
+                }
+                policy => self.drop_by_age(policy, timing, regions, cx),
+            }
+            self.events
+                .pop_front_if(|first| first.due(timing, cx) <= cx.now)
+        });
+        let is_next_due = self.due(timing, cx).is_some_and(|due| due <= cx.now);
+        self.load.note_departure(is_next_due, cx.now);
+        queued
+    }
+
+    fn share_among_regions(&mut self, timing: Timing, cx: &PollContext) {
+        self.pops_until_sharing = self.pops_until_sharing.saturating_sub(1);
+        let is_behind =
+            |first: &QueuedEvent| cx.now - first.due(timing, cx) > cx.settings.threshold;
+        if self.blocked
+            && self.pops_until_sharing == 0
+            && self.events.front().is_some_and(is_behind)
+        {
+            let due = self.first_not_due(timing, cx);
+            let mut quiet = sharing::take_quiet_regions(&mut self.events, due, SHARED_RUN);
+            self.overtaking.append(&mut quiet);
+            self.pops_until_sharing = SHARED_RUN;
+        }
+    }
+
+    fn meet_deadlines(&mut self, timing: Timing, regions: &Regions, cx: &mut PollContext) {
+        if !self.blocked || self.pops_until_search > 0 {
+            return;
+        }
+        let forecast = Forecast {
+            arrival: cx.time() + timing.last_hop,
+            work: self.load.work(timing.pace),
+            threshold: cx.settings.threshold,
+        };
+        if forecast.foresees_lateness(&self.events) {
+            let obsolete = find_obsolete(&self.events, self.first_not_due(timing, cx), regions);
+            self.remove_obsolete(&forecast.choose(&self.events, obsolete), cx);
+            self.pops_until_search = self.events.len() / SEARCH_COST_PER_EVENT;
+        }
+    }
+
+    /// Applies one of the thesis's policies.
+    fn drop_by_age(
+        &mut self,
+        policy: Dropping,
+        timing: Timing,
+        regions: &Regions,
+        cx: &mut PollContext,
+    ) {
+        let Some(first) = self.events.front() else {
+            return;
+        };
         let time = first.event.time();
         let transit = cx.clock.time(first.arrived) - time;
-        let backlog = cx.now - first.due(timing, cx);
+        let due = first.due(timing, cx);
+        let backlog = cx.now - due;
+        // Held events come due in the bursts in which they were made, and leave early to allow for
+        // that. A wait within that margin is no backlog either.
+        let is_early = backlog < (due - first.held_until).min(timing.burst_margin);
+        let last_hop = regions
+            .last_hop(first.event.region())
+            .min(timing.delay_bound);
         // The time for which it was held on purpose is left out, since that is no sign of overload.
-        let age = transit + backlog + timing.last_hop_allowance;
+        let age = transit + backlog + last_hop;
         let decision = self
             .dropper
-            .decide(age, time, cx.settings.dropping, cx.settings.threshold);
-
-        self.pops_until_search = self.pops_until_search.saturating_sub(1);
-        if self.blocked && self.pops_until_search == 0 && decision != DropDecision::default() {
+            .decide(age, time, policy, cx.settings.threshold);
+        if self.blocked
+            && !is_early
+            && self.pops_until_search == 0
+            && decision != DropDecision::default()
+        {
             if decision.obsolete == DropCount::All {
                 self.lag = Some(Lag {
                     seen: cx.now,
@@ -189,8 +303,6 @@ impl EventQueue {
             self.thin(decision, timing, regions, cx);
             self.pops_until_search = self.events.len() / SEARCH_COST_PER_EVENT;
         }
-        self.events
-            .pop_front_if(|first| first.due(timing, cx) <= cx.now)
     }
 
     /// Carries out a decision of the policy. Only events that are due are dropped, since the others
@@ -202,9 +314,7 @@ impl EventQueue {
         regions: &Regions,
         cx: &mut PollContext,
     ) {
-        let is_due = |queued: &&QueuedEvent| queued.due(timing, cx) <= cx.now;
-        let due = self.events.iter().take_while(is_due).count();
-
+        let due = self.first_not_due(timing, cx);
         let obsolete = self.drop_obsolete(decision.obsolete, due, regions, cx);
         if obsolete > 0 {
             self.dropper.obsolete.restart();
@@ -216,7 +326,6 @@ impl EventQueue {
     }
 
     /// Drops the oldest obsolete events among the first `within`, and returns how many it dropped.
-    /// They are remembered, in case a correlated event turns out to need them.
     fn drop_obsolete(
         &mut self,
         count: DropCount,
@@ -226,8 +335,14 @@ impl EventQueue {
     ) -> usize {
         let mut obsolete = find_obsolete(&self.events, within, regions);
         obsolete.truncate(count.limit());
+        self.remove_obsolete(&obsolete, cx);
+        obsolete.len()
+    }
+
+    /// Drops these events. They are remembered, in case a correlated event turns out to need them.
+    fn remove_obsolete(&mut self, obsolete: &[Obsolete], cx: &mut PollContext) {
         if obsolete.is_empty() {
-            return 0;
+            return;
         }
         let mut to_drop = obsolete.iter().peekable();
         for (position, queued) in std::mem::take(&mut self.events).into_iter().enumerate() {
@@ -237,7 +352,6 @@ impl EventQueue {
             }
         }
         self.count_drops(Counter::DroppedObsolete, obsolete.len(), cx);
-        obsolete.len()
     }
 
     /// Drops the oldest events that are not correlated among the first `within`, and returns how

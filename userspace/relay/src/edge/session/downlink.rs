@@ -4,14 +4,18 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use fairlag_client::internal::{Outbox, Reply, Up};
+use fairlag_client::{Kind, Region};
 use fairlag_core::Instant;
-use fairlag_core::internal::sooner;
+use fairlag_core::internal::{RttEstimator, sooner};
 
+use super::back_pressure::{BackPressure, Limit};
+use super::read_meter::ReadMeter;
 use super::reports::ArrivalReports;
 use crate::context::PollContext;
 use crate::counters::Counter;
 use crate::edge::queue::{EventQueue, QueuedEvent, Timing, TooSlow};
 use crate::region::Regions;
+use crate::settings::RelaySettings;
 
 /// The most messages in flight to a client, whatever window it offers. It bounds the memory of a
 /// session, and still allows 20,000 events a second at a round trip of 200 ms.
@@ -25,8 +29,13 @@ const MAX_PACE: Duration = Duration::from_secs(1);
 const TIMER_MARGIN: Duration = Duration::from_millis(1);
 
 /// It also leaves sooner by the time that the client needs for this many events, so that the client
-/// can work off a burst before the events are due.
+/// can work off a burst before the events are due. That time is at most this part of the threshold,
+/// so that a client cannot get around local lag by asking for a slow pace.
 const BURST_MARGIN_EVENTS: u32 = 32;
+const BURST_MARGIN_PARTS: u32 = 2;
+
+/// A client that has read nothing for this long has stopped, and is not merely slow.
+const STOPPED_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(crate) struct Downlink {
@@ -37,9 +46,14 @@ pub(crate) struct Downlink {
     pub(super) outbox: Outbox<Reply>,
     /// The client has room for messages with numbers below this.
     window_end: u64,
+    /// When that last grew, which shows that the client reads.
+    window_moved: Instant,
     /// The least time between two events.
     pace: Duration,
     paced_until: Instant,
+    timing: Timing,
+    meter: ReadMeter,
+    back_pressure: BackPressure,
     pub(super) delivered: u64,
 }
 
@@ -52,13 +66,64 @@ impl Downlink {
     }
 
     /// Takes the acknowledgement, the window and the pace from a client's frame.
-    pub(super) fn take_header(&mut self, header: &Up) {
+    pub(super) fn take_header(&mut self, header: &Up, now: Instant) {
         if self.outbox.acknowledge(header.ack) {
-            self.window_end = self
-                .window_end
-                .max(header.ack.next + u64::from(header.window));
+            let window_end = header.ack.next + u64::from(header.window);
+            if window_end > self.window_end {
+                self.window_end = window_end;
+                self.window_moved = now;
+            }
         }
         self.pace = header.pace.min(MAX_PACE);
+    }
+
+    /// Measures how the client keeps up, and returns a limit for its senders if one is due.
+    pub(crate) fn measure(
+        &mut self,
+        header: &Up,
+        round_trip: Duration,
+        cx: &PollContext,
+    ) -> Option<&Limit> {
+        let waiting = || self.queue.count_due(self.timing, cx);
+        let reading = self
+            .meter
+            .sample(header, self.outbox.next(), waiting, round_trip, cx.now)?;
+        self.back_pressure.update(reading, cx.settings, cx.now)
+    }
+
+    pub(super) fn is_reading(&self, now: Instant) -> bool {
+        now - self.window_moved < STOPPED_AFTER
+    }
+
+    /// Stops limiting the senders of a region that the client has left.
+    pub(crate) fn forget(&mut self, region: Region) {
+        self.back_pressure.forget(region);
+    }
+
+    pub(crate) fn push(&mut self, queued: QueuedEvent, cx: &mut PollContext) {
+        self.back_pressure.note_queued(&queued.event);
+        self.queue.push(queued, cx);
+    }
+
+    /// Tells the client that it may have missed events of `region`. One such reply waits at most.
+    pub(crate) fn tell_of_gap(&mut self, region: Region, cx: &mut PollContext) {
+        self.replies
+            .retain(|reply| !matches!(reply, Reply::Gap(it, _) if *it == region));
+        self.reply(Reply::Gap(region, cx.time()));
+        cx.counters.add(Counter::Gaps, 1);
+    }
+
+    /// How many actions wait for the client or are not known to have reached it.
+    pub(crate) fn undelivered_actions(&self) -> usize {
+        let sent = self
+            .outbox
+            .unacknowledged()
+            .filter_map(|reply| match reply {
+                Reply::Event { event, .. } => Some(event),
+                _ => None,
+            });
+        let events = sent.chain(self.queue.events());
+        events.filter(|event| event.kind() == Kind::Action).count()
     }
 
     pub(crate) fn reply(&mut self, reply: Reply) {
@@ -69,9 +134,25 @@ impl Downlink {
         self.replies.len()
     }
 
-    /// How long before an event is to be shown it must leave, if the way takes `last_hop`.
-    pub(super) fn lead_time(&self, last_hop: Duration) -> Duration {
-        last_hop + TIMER_MARGIN + self.pace * BURST_MARGIN_EVENTS
+    /// Works out when events are to leave, from the client's last hop and its pace.
+    pub(super) fn set_timing(
+        &mut self,
+        last_hop: RttEstimator,
+        delay_bound: Duration,
+        settings: &RelaySettings,
+    ) {
+        let burst_margin =
+            (self.pace * BURST_MARGIN_EVENTS).min(settings.threshold / BURST_MARGIN_PARTS);
+        let lead_time = last_hop.longest() + TIMER_MARGIN + burst_margin;
+        self.timing = Timing {
+            lag: settings
+                .local_lag
+                .then(|| settings.threshold.saturating_sub(lead_time)),
+            burst_margin,
+            last_hop: last_hop.mean(),
+            pace: self.pace,
+            delay_bound,
+        };
     }
 
     fn has_room(&self) -> bool {
@@ -82,11 +163,11 @@ impl Downlink {
     /// when to go on.
     pub(super) fn release(
         &mut self,
-        timing: Timing,
         regions: &Regions,
         cx: &mut PollContext,
     ) -> Result<Option<Instant>, TooSlow> {
         let now = cx.now;
+        let timing = self.timing;
         while self.has_room()
             && let Some(reply) = self.replies.pop_front()
         {

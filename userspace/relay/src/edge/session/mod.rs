@@ -1,20 +1,26 @@
 //! One client's session: the frames to and from it, its requests, and the delay of its last hop.
 
+mod back_pressure;
 mod downlink;
+mod publish_pace;
+mod read_meter;
 mod reports;
 
 use std::time::Duration;
 
 use fairlag_client::MeshTime;
 use fairlag_client::internal::{
-    ACK_DELAY, Admission, Down, Frame, Inbox, MAX_REQUESTS, NO_PROOF, Records, Request, Up,
+    ACK_DELAY, Cookie, Down, Encryption, Frame, Inbox, MAX_REQUESTS, Records, Request, Up,
 };
 use fairlag_core::internal::{Bucket, RttEstimator, millis, sooner};
 use fairlag_core::{Instant, Path};
 use fairlag_tunnel::internal::{clock, since};
 
 use self::downlink::Downlink;
-use super::queue::{Timing, TooSlow};
+pub(super) use self::publish_pace::Allowance;
+use self::publish_pace::PublishPace;
+use super::credentials::Credentials;
+use super::queue::TooSlow;
 use super::subscriptions::Subscriptions;
 use crate::backbone::Identity;
 use crate::context::PollContext;
@@ -33,20 +39,25 @@ const MAX_QUIET: Duration = Duration::from_millis(400);
 const MAX_ROUND_TRIP: Duration = Duration::from_secs(5);
 
 pub(super) struct Session {
-    pub(super) token: u64,
+    /// The cookie of the latest handshake. Its token identifies the session.
+    pub(super) cookie: Cookie,
     pub(super) path: Path,
     pub(super) identity: Identity,
-    /// The proof in a game server's Join. It is checked again when the keys change.
-    pub(super) proof: [u8; 16],
+    pub(super) credentials: Credentials,
+    /// Only a session with a token has this.
+    pub(super) encryption: Option<Box<Encryption>>,
     /// Our answer to the client's Join, in case that comes again.
-    pub(super) admission: Admission,
+    pub(super) welcome: Option<Frame<'static>>,
     pub(super) last_heard: Instant,
     /// Half the handshake's round trip. It stands in for `last_hop` until a frame has been timed.
     handshake_hop: Duration,
     last_hop: Option<RttEstimator>,
+    /// The last hop that the client's regions know of.
+    pub(super) noted_last_hop: Duration,
     inbox: Inbox<Vec<u8>>,
     inbox_bytes: usize,
     rate_limit: Bucket,
+    pub(super) publish_pace: PublishPace,
     pub(super) subscriptions: Subscriptions,
     /// The time of the client's newest event.
     pub(super) last_stamp: MeshTime,
@@ -58,25 +69,23 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(
-        token: u64,
-        path: Path,
-        identity: Identity,
-        round_trip: Duration,
-        now: Instant,
-    ) -> Self {
+    pub(super) fn new(cookie: Cookie, credentials: Credentials, path: Path, now: Instant) -> Self {
+        let round_trip = now - Instant::from_nanos(cookie.issued);
         Self {
-            token,
+            cookie,
             path,
-            identity,
-            proof: NO_PROOF,
-            admission: Admission::New,
+            identity: credentials.identity(),
+            credentials,
+            encryption: None,
+            welcome: None,
             last_heard: now,
             handshake_hop: round_trip / 2,
             last_hop: None,
+            noted_last_hop: Duration::ZERO,
             inbox: Inbox::default(),
             inbox_bytes: 0,
             rate_limit: Bucket::default(),
+            publish_pace: PublishPace::default(),
             subscriptions: Subscriptions::default(),
             last_stamp: MeshTime::ZERO,
             published: 0,
@@ -86,12 +95,31 @@ impl Session {
         }
     }
 
-    /// Goes on under a new token, and perhaps at a new address.
-    pub(super) fn resume(&mut self, token: u64, path: Path, now: Instant) {
-        self.token = token;
+    /// Whether a client with these credentials may go on with this session. It must be the same
+    /// client, and be allowed just the events that the session gets.
+    pub(super) fn may_resume(&self, credentials: &Credentials) -> bool {
+        let is_same_kind = credentials.ticket().is_some() == self.credentials.ticket().is_some();
+        let allows_the_same = |region| {
+            credentials.may_subscribe(region)
+                && credentials.may_read(region) == self.credentials.may_read(region)
+        };
+        is_same_kind
+            && credentials.identity() == self.identity
+            && self.subscriptions.regions().all(allows_the_same)
+    }
+
+    /// Goes on under a new cookie, and perhaps at a new address.
+    pub(super) fn resume(
+        &mut self,
+        cookie: Cookie,
+        credentials: Credentials,
+        path: Path,
+        now: Instant,
+    ) {
+        self.cookie = cookie;
+        self.credentials = credentials;
         self.path = path;
         self.last_heard = now;
-        self.admission = Admission::Resumed;
     }
 
     /// The one-way delay to the client. It is measured from the client's echoes, so a client that
@@ -104,7 +132,7 @@ impl Session {
     /// Takes a frame from the client, and stores its requests in the inbox.
     pub(super) fn receive(&mut self, header: &Up, records: Records, arrived: Instant) {
         self.last_heard = arrived;
-        self.downlink.take_header(header);
+        self.downlink.take_header(header, arrived);
         let round_trip = since(header.echo, arrived);
         if header.echo != 0 && round_trip < MAX_ROUND_TRIP {
             self.last_hop.get_or_insert_default().sample(round_trip / 2);
@@ -115,7 +143,7 @@ impl Session {
         for (number, request) in records {
             let is_early = number > self.inbox.ack().next;
             // A gap is reported at once, so that the client resends sooner.
-            let shows_gap = is_early && !self.has_request();
+            let shows_gap = is_early && self.peek_request().is_none();
             self.ack_by(if shows_gap {
                 arrived
             } else {
@@ -129,9 +157,9 @@ impl Session {
         }
     }
 
-    /// Whether the next request in order has arrived.
-    pub(super) fn has_request(&self) -> bool {
-        self.inbox.peek().is_some()
+    /// The next request in order, if it has arrived.
+    pub(super) fn peek_request(&self) -> Option<&[u8]> {
+        self.inbox.peek().map(Vec::as_slice)
     }
 
     /// Takes the next request and its number, unless the client is over `max_rate`. A report that
@@ -156,17 +184,30 @@ impl Session {
     /// Makes the events that are due ready for `transmit`, and returns when to go on.
     pub(super) fn release_events(
         &mut self,
-        last_hop_allowance: Duration,
+        delay_bound: Duration,
         regions: &Regions,
         cx: &mut PollContext,
     ) -> Result<Option<Instant>, TooSlow> {
-        let lead_time = self.downlink.lead_time(self.last_hop().longest());
-        let lag = cx.settings.threshold.saturating_sub(lead_time);
-        let timing = Timing {
-            lag: cx.settings.local_lag.then_some(lag),
-            last_hop_allowance,
+        self.downlink
+            .set_timing(self.last_hop(), delay_bound, cx.settings);
+        self.downlink.release(regions, cx)
+    }
+
+    /// Gives up the waiting events of the region that has the most, so that a client which is too
+    /// slow for that one keeps its others. Returns false if the session must end instead, because
+    /// the client has stopped reading or cannot be told of the gap.
+    pub(super) fn shed_busiest_region(&mut self, cx: &mut PollContext) -> bool {
+        let Some(region) = self.downlink.queue.busiest_region() else {
+            return false;
         };
-        self.downlink.release(timing, regions, cx)
+        let subscription = self.subscriptions.by_region.get(&region);
+        let may_shed =
+            self.downlink.is_reading(cx.now) && subscription.is_some_and(|it| it.wants.gaps);
+        if may_shed {
+            self.downlink.queue.shed(region, cx);
+            self.downlink.tell_of_gap(region, cx);
+        }
+        may_shed
     }
 
     /// Sends the frames that are due, and returns when to be called next. `frame` is a buffer.
@@ -185,7 +226,7 @@ impl Session {
         let resend_due = outbox.retry(last_hop.longest() * 2, now);
         while outbox.has_due() || self.ack_due.is_some_and(|due| due <= now) {
             let header = Down {
-                token: self.token,
+                token: self.cookie.token,
                 ack: self.inbox.ack(),
                 clock: clock(now),
                 time: cx.time(),
@@ -193,7 +234,10 @@ impl Session {
                 lag,
             };
             Frame::Down(header, Records::default()).emit(frame);
-            outbox.fill(frame);
+            outbox.fill(frame, Encryption::frame_limit(self.encryption.as_deref()));
+            if let Some(encryption) = &mut self.encryption {
+                encryption.seal(frame);
+            }
             cx.host.send(&self.path, frame);
             self.ack_due = None;
             self.last_sent = now;
@@ -202,8 +246,11 @@ impl Session {
     }
 
     pub(super) fn report(&self) -> ClientReport {
+        let ticket = self.credentials.ticket();
         ClientReport {
             player: self.identity.player.to_string(),
+            name: ticket.map(|it| it.grant.player.clone()),
+            token_id: ticket.map(|it| it.id.to_string()),
             address: self.path.peer,
             server: self.identity.is_server,
             last_hop_ms: millis(self.last_hop().mean()),

@@ -45,7 +45,7 @@ impl Group {
             started: now,
             earliest_live,
         };
-        let mut group = Self::empty(RegionTerm { region, term }, joining);
+        let mut group = Self::empty(RegionTerm { region, term }, joining, mesh.clock().time(now));
         for relay in link_state.members(region) {
             group.read_advert(relay, link_state, now);
         }
@@ -68,7 +68,9 @@ impl Group {
         if is_outdated || known_term == listing.term {
             return false;
         }
-        self.members.remove(&relay);
+        if let Some(member) = self.members.remove(&relay) {
+            self.has_gap |= member.may_owe_events(now);
+        }
         self.route = None;
         if let Some(term) = listing.term {
             self.add_member(relay, term, link_state, now);
@@ -78,7 +80,9 @@ impl Group {
 
     fn add_member(&mut self, relay: RelayId, term: Term, link_state: &LinkStateDb, now: Instant) {
         let member = Member::new(term, self.log.next(), link_state.distance(relay), now);
-        self.members.insert(relay, member);
+        if let Some(old) = self.members.insert(relay, member) {
+            self.has_gap |= old.may_owe_events(now);
+        }
         self.route = None;
     }
 
@@ -126,6 +130,9 @@ impl Group {
                 member.floor = cx.poll.time() + round_trip + FLOOR_MARGIN;
             }
             member.inbound = Some(InboundStream::new(greeting.start, member.floor));
+            // Both of us have played on without the other, so there was a partition.
+            member.has_gap = we_are_live && greeting.start > 0;
+            member.history = greeting.history;
         }
         member.answered |= greeting.answers.is_some();
 
@@ -165,6 +172,7 @@ impl Group {
             hot: self.is_hot(cx.poll.now),
             start: member.start.max(self.log.first()),
             floor: member.floor,
+            history: Some(self.history),
         };
         cx.unicast(self.own, relay, &Message::Greeting(greeting));
     }

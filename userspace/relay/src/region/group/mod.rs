@@ -1,22 +1,29 @@
-//! One region at one relay. This file hands each message and each poll to one of four parts:
+//! One region at one relay. This file hands each message and each poll to one of these parts:
 //!
 //! - `joining` keeps the list of members, and opens the streams between them.
 //! - `sending` sends this relay's stream.
 //! - `receiving` takes the other members' streams, and orders the correlated events of all.
 //! - `batching` thins the stream to a member that lags.
+//! - `limiting` holds players to the rate at which the slowest subscriber reads.
+//! - `catching_up` fetches the states that this relay has missed.
+//! - `serving` counts the actions that reach no server.
 
 mod batching;
+mod catching_up;
 mod joining;
+mod limiting;
 mod receiving;
 mod sending;
+mod serving;
 mod state;
 
 use std::time::Duration;
 
-use fairlag_client::MeshTime;
 use fairlag_client::internal::RelayId;
+use fairlag_client::{Kind, MeshTime};
 use fairlag_core::Instant;
 
+pub(super) use self::limiting::LimitSource;
 pub(super) use self::state::Group;
 use super::context::GroupContext;
 use super::message::{Message, StreamEvent};
@@ -30,6 +37,9 @@ impl Group {
     /// Sends an event to the members and to our own subscribers. Events must be published in the
     /// order in which their ids were assigned.
     pub(super) fn publish(&mut self, event: StreamEvent, cx: &mut GroupContext) {
+        if event.event.kind() == Kind::Action {
+            self.actions.await_receipt(event.event.time(), cx.poll.now);
+        }
         self.send_event(&event, cx);
         self.accept(event, cx.poll.now, cx);
     }
@@ -74,14 +84,21 @@ impl Group {
             }
             (Message::Lagging(interval), _) => self.take_lag_report(relay, interval, now),
             (Message::Feedback(feedback), _) => cx.outputs.push(Output::Feedback(feedback)),
+            (Message::Limit(rate), _) => self.limits.set(LimitSource::Member(relay), rate, now),
+            (Message::Served(served), _) => self.actions.take_receipt(served),
+            (Message::StateRequest(cursor, size), _) => {
+                self.send_state_page(relay, cursor, size, cx)
+            }
+            (Message::StatePage(page), _) => self.take_state_page(relay, &page, cx),
             // It is of a stream that no greeting has opened yet, or about an earlier term of ours.
             _ => {}
         }
     }
 
-    /// Does what is due, and returns when to be called next. From now on, this relay will stamp no
-    /// event before `watermark`. Every event that has an id must have been published.
-    pub(super) fn poll(&mut self, watermark: MeshTime, cx: &mut GroupContext) -> Instant {
+    /// Does what is due, and returns when to be called next. Every event that has an id must have
+    /// been published.
+    pub(super) fn poll(&mut self, cx: &mut GroupContext) -> Instant {
+        let watermark = self.earliest_stamp(cx.poll.settled, cx.poll);
         let now = cx.poll.now;
         self.watermark = self.watermark.max(watermark);
         self.log.expire(now);
@@ -92,6 +109,10 @@ impl Group {
             self.poll_marks(cx),
             self.send_nacks(cx),
             self.send_batches(cx),
+            self.report_gaps(cx),
+            self.poll_limits(cx),
+            self.poll_fetch(cx),
+            self.poll_actions(cx),
         ];
         times
             .into_iter()

@@ -31,6 +31,7 @@ impl Group {
     /// Passes on a new event, ours or a member's. A correlated one must first wait for its turn.
     pub(super) fn accept(&mut self, event: StreamEvent, arrived: Instant, cx: &mut GroupContext) {
         let StreamEvent { event, holds, .. } = event;
+        self.record_state(&event, cx);
         if event.kind().is_correlated() {
             self.make_hot(cx.poll.now);
             self.reorder.insert(event, cx.poll.now);
@@ -99,6 +100,22 @@ impl Group {
         }
     }
 
+    /// Says so if events may have been lost, and returns when an outage will have lasted too long.
+    pub(super) fn report_gaps(&mut self, cx: &mut GroupContext) -> Option<Instant> {
+        let mut next = None;
+        for member in self.members.values_mut() {
+            next = sooner(next, member.check_outage(cx.poll.now));
+            if std::mem::take(&mut member.has_gap) {
+                member.has_lost_states = true;
+                self.has_gap = true;
+            }
+        }
+        if std::mem::take(&mut self.has_gap) {
+            cx.outputs.push(Output::Gap(self.own.region));
+        }
+        next
+    }
+
     /// Asks each member for its missing events, and for marks if a correlated event has long waited
     /// for them. Returns when to be called next.
     pub(super) fn send_nacks(&mut self, cx: &mut GroupContext) -> Option<Instant> {
@@ -108,7 +125,9 @@ impl Group {
             let (Some(timeout), Some(inbound)) = (member.timeout(), &mut member.inbound) else {
                 continue;
             };
-            cx.count(Counter::Lost, inbound.take_lost());
+            let lost = inbound.take_lost();
+            cx.count(Counter::Lost, lost);
+            member.has_gap |= lost > 0;
             let missing = inbound.next_nack(timeout, now);
             if !missing.is_empty() {
                 cx.unicast(self.own, relay, &Message::Nack(member.term, missing));

@@ -7,11 +7,16 @@ use fairlag_client::MeshTime;
 use fairlag_client::internal::RelayId;
 use fairlag_core::Instant;
 
+use super::catching_up::Fetch;
+use super::limiting::RateLimits;
+use super::serving::Actions;
+use crate::context::PollContext;
 use crate::mesh::Route;
 use crate::region::member::Member;
 use crate::region::message::RegionTerm;
 use crate::region::reorder::ReorderBuffer;
 use crate::region::resend_log::ResendLog;
+use crate::region::states::States;
 
 /// A region is *hot* for this long after a correlated event. Such events come in runs, and the next
 /// one will wait for every member's marks.
@@ -55,11 +60,23 @@ pub(in crate::region) struct Group {
     hot_until: Instant,
     pub(super) last_lag_report: Instant,
     pub(in crate::region) reorder: ReorderBuffer,
+    /// The longest one-way delay to a subscriber at this relay.
+    pub(in crate::region) last_hop: Duration,
+    pub(in crate::region) states: States,
+    /// `states` covers every event that was published from this time on.
+    pub(super) history: MeshTime,
+    /// Whether a subscriber waits for the states.
+    pub(in crate::region) wants_state: bool,
+    pub(super) fetch: Option<Fetch>,
+    /// Whether events may have been lost of which the subscribers have not been told.
+    pub(super) has_gap: bool,
+    pub(in crate::region) limits: RateLimits,
+    pub(super) actions: Actions,
 }
 
 impl Group {
     /// A group with no members yet.
-    pub(super) fn empty(own: RegionTerm, joining: Joining) -> Self {
+    pub(super) fn empty(own: RegionTerm, joining: Joining, time: MeshTime) -> Self {
         Self {
             own,
             joining: Some(joining),
@@ -73,11 +90,30 @@ impl Group {
             hot_until: Instant::ZERO,
             last_lag_report: Instant::ZERO,
             reorder: ReorderBuffer::default(),
+            last_hop: Duration::ZERO,
+            states: States::default(),
+            history: time,
+            wants_state: false,
+            fetch: None,
+            has_gap: false,
+            limits: RateLimits::default(),
+            actions: Actions::default(),
         }
     }
 
     pub(in crate::region) fn is_live(&self) -> bool {
         self.joining.is_none()
+    }
+
+    /// The earliest stamp that an event can need if it arrives at `arrived` or later.
+    pub(in crate::region) fn earliest_stamp(&self, arrived: Instant, cx: &PollContext) -> MeshTime {
+        cx.clock.time(arrived) - self.last_hop.min(cx.settings.max_backdate)
+    }
+
+    /// Whether a member knows only the messages of the first release.
+    pub(super) fn has_first_release_member(&self) -> bool {
+        let mut members = self.members.values();
+        members.any(|it| it.inbound.is_some() && it.history.is_none())
     }
 
     pub(super) fn is_hot(&self, now: Instant) -> bool {
