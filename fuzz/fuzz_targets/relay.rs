@@ -5,9 +5,9 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use fairlag_client::{Client, GameEvent, Kind, Region, Stamped, Vector};
+use fairlag_client::{Client, GameEvent, Grant, Kind, Region, Stamped, Token, Vector};
 use fairlag_relay::{RelaySettings, Vectors};
 use fairlag_simulation::{Guest, Player, Wire, World, keys};
 
@@ -39,6 +39,18 @@ fn publish(world: &mut World, player: usize, kind: Kind) {
     let _ = client.publish(&event);
 }
 
+fn client(seed: u8, has_token: bool) -> Client {
+    if !has_token {
+        return Client::new([seed; 32]);
+    }
+    let never = SystemTime::UNIX_EPOCH + Duration::from_secs(u32::MAX.into());
+    let mut grant = Grant::new(seed.to_string(), never);
+    grant.read.push(0..=9);
+    grant.write.push(0..=9);
+    let token = Token::issue(&keys(), &grant, [seed; 32]).expect("the grant is sound");
+    Client::with_token(token, [seed; 32])
+}
+
 fn damaged(mut bytes: Vec<u8>, damage: &Damage, cut: u8) -> Vec<u8> {
     let length = bytes.len();
     for &(at, bits) in damage {
@@ -51,11 +63,13 @@ fn damaged(mut bytes: Vec<u8>, damage: &Damage, cut: u8) -> Vec<u8> {
 libfuzzer_sys::fuzz_target!(|script: Vec<(bool, Damage, u8)>| {
     let mut settings = RelaySettings::new(keys());
     (settings.vectors, settings.signing_keys) = (Vectors::Scheduled, None);
-    settings.local_lag = script.len() % 2 == 0;
+    settings.local_lag = script.len().is_multiple_of(2);
+    let has_tokens = script.len().is_multiple_of(3);
+    settings.token_keys = has_tokens.then(keys);
     let mut world = World::new(1);
     world.add_relay(settings, 0);
     let [vandal, honest] = [1, 2].map(|seed| {
-        let mut player = Player::new(Client::new([seed; 32]));
+        let mut player = Player::new(client(seed, has_tokens));
         player.client.subscribe(ARENA).expect("the client is new");
         world.add_guest(player, RELAY, Wire::ms(1))
     });

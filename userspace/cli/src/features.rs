@@ -9,7 +9,7 @@ fn missing_feature(command: &str) -> Option<&'static str> {
             Some("gateway")
         }
         "server-proxy" | "player-proxy" if !cfg!(has_proxy) => Some("proxy"),
-        "relay" | "public-key" | "verify" if !cfg!(has_relay) => Some("relay"),
+        "relay" | "token" | "public-key" | "verify" if !cfg!(has_relay) => Some("relay"),
         _ => None,
     }
 }

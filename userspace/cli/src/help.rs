@@ -19,6 +19,8 @@ const EXAMPLES: &[(&str, &str)] = &[
         "relay --listen 0.0.0.0:7100 --peer 192.0.2.1:7100 --key-file mesh.key"),
     ("Show every player each event 120 ms after it was made",
         "relay --config relay.toml --local-lag --threshold 120ms"),
+    ("Admit a player to some regions for two hours",
+        "token --token-key-file token.key --player ann --read 0-99 --write 7 --expires 2h"),
     ("Print the key for players and referees", "public-key mesh.key"),
     ("Check a recording",
         "verify events.txt --public-key d75a980182b10ab7d54bfed3c964073a0ee172f3daa62325af021a68f707511a"),

@@ -88,6 +88,9 @@ enum Command {
     /// Make a key file for the proxies or the relays
     #[cfg(any(has_proxy, has_relay))]
     Keygen(udp::keys::KeygenArgs),
+    /// Make a token that admits a player or a game server to the relays
+    #[cfg(has_relay)]
+    Token(relay::token::TokenArgs),
     /// Print the public keys that check a relay's stamps
     #[cfg(has_relay)]
     PublicKey(relay::stamps::PublicKeyArgs),
@@ -150,6 +153,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Keygen(args) => udp::keys::keygen(&args),
         #[cfg(has_relay)]
         Command::Relay(args) => relay::run(&args),
+        #[cfg(has_relay)]
+        Command::Token(args) => relay::token::run(args),
         #[cfg(has_relay)]
         Command::PublicKey(args) => relay::stamps::public_key(&args),
         #[cfg(has_relay)]
