@@ -159,6 +159,7 @@ fn wrong_usage_names_the_cause() -> Result<()> {
             "{good} --drop rio --vectors deterministic --budget 1/4"
         )))?
         .finish(PATIENCE)?;
+    let tokens = wants_tokens(&mesh);
     for (line, cause) in [
         ("relay --listen 127.0.0.1:7100".into(), "give --key-file"),
         (format!("{good} --peer 192.0.2.1"), "a name, and a port"),
@@ -179,6 +180,31 @@ fn wrong_usage_names_the_cause() -> Result<()> {
             format!("{good} --drop rio --valid-from 60ms"),
             "obsolete events go first",
         ),
+        (
+            format!("{good} --advertise 0.0.0.0"),
+            "at which others reach",
+        ),
+        (format!("{good} --revoked-file x"), "needs --token-key-file"),
+        (
+            format!("{good} {tokens} --server-key-file {}", mesh.key.display()),
+            "token --server",
+        ),
+        (
+            format!("token {tokens} --player ann"),
+            "would allow nothing",
+        ),
+        (
+            format!("token {tokens} --player ann --read 9-1"),
+            "a rising range",
+        ),
+        (
+            format!("token {tokens} --player= --read 1"),
+            "1 to 64 bytes",
+        ),
+        (
+            format!("token {tokens} --player ann --read 1 --expires 2001-01-01T00:00:00Z"),
+            "still to come",
+        ),
         ("verify --public-key abc".into(), "64 hex digits"),
     ] {
         let message = refusal(&mesh.hub, fairlag(&line), 2)?;
@@ -196,7 +222,12 @@ fn lab_runs_five_relays_and_reports_each_scheme() -> Result<()> {
     assert!(output.status.success(), "{output:?}");
     let figures: Value = serde_json::from_slice(&output.stdout)?;
     for run in ["fila", "local_lag"] {
-        let fields = ["fair_pct", "dropped_pct", "correlated_lost"];
+        let fields = [
+            "fair_pct",
+            "dropped_pct",
+            "correlated_lost",
+            "shown_apart_p99_ms",
+        ];
         assert!(
             fields.iter().all(|it| figures[run][it].is_number()),
             "{figures}"

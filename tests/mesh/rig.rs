@@ -31,6 +31,17 @@ pub(crate) fn keys(mesh: &Mesh) -> Result<Keyring> {
     Ok(Keyring::parse(&std::fs::read_to_string(&mesh.key)?)?)
 }
 
+/// The flag that makes relays want the tokens of [`token`].
+pub(crate) fn wants_tokens(mesh: &Mesh) -> String {
+    format!("--token-key-file {}", mesh.key.display())
+}
+
+/// A token from `fairlag token`, given the player's name and further flags.
+pub(crate) fn token(mesh: &Mesh, player_and_flags: &str) -> Result<String> {
+    let line = format!("token {} --player {player_and_flags}", wants_tokens(mesh));
+    mesh.hub.spawn(fairlag(&line))?.finish(PATIENCE)
+}
+
 pub(crate) struct Player {
     pub(crate) client: RefCell<Client>,
     pub(crate) notices: RefCell<Vec<Notice>>,
