@@ -123,9 +123,7 @@ fn flooding_player_is_slowed_and_a_slow_subscriber_hears_the_others() -> Result<
     let mesh = mesh(&[0, 10])?;
     let relays = mesh.start_all("--unsigned")?;
     assert!(relays[0].stderr().contains("this relay is open"));
-    let mut paced = Client::new([1; 32]);
-    paced.set_pace(Duration::from_millis(2));
-    let slow = Game::new(&mesh, &[1], paced)?;
+    let slow = Game::new(&mesh, &[1], Client::new([1; 32]))?;
     let heavy = Game::new(&mesh, &[0], Client::new([2; 32]))?;
     let light = Game::new(&mesh, &[0], Client::new([3; 32]))?;
     [&slow, &heavy, &light]
@@ -134,10 +132,17 @@ fn flooding_player_is_slowed_and_a_slow_subscriber_hears_the_others() -> Result<
 
     let mut latest = Duration::ZERO;
     let mut heard = 0;
+    let start = now();
+    let mut busy_until = start;
     let mut read = || {
         heavy.count(|_| false);
         light.count(|_| false);
-        while let Some(notice) = slow.client.next_notice() {
+        // It takes 500 events a second, even if this thread is late.
+        while busy_until <= now() {
+            busy_until += Duration::from_millis(2);
+            let Some(notice) = slow.client.next_notice() else {
+                continue;
+            };
             assert!(!is_gap(&notice));
             if let Notice::Event { event, .. } = notice
                 && event.event().payload == b"light"
@@ -148,7 +153,6 @@ fn flooding_player_is_slowed_and_a_slow_subscriber_hears_the_others() -> Result<
         }
         heard
     };
-    let start = now();
     for tick in 0..85 * 5 {
         std::thread::sleep(start + Duration::from_millis(tick * 10) - now());
         (0..18).try_for_each(|_| heavy.publish(Kind::Correlated, "heavy").map(drop))?;

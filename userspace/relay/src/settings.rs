@@ -161,7 +161,8 @@ pub enum Dropping {
         valid: Ramp,
     },
     /// An obsolete event is dropped if it would miss the threshold anyway, or if that saves a later
-    /// event from missing it.
+    /// event from missing it. While a client gets more events than it can work off, [`Self::red`]
+    /// applies instead.
     Deadline,
 }
 

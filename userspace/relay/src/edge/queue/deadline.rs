@@ -5,7 +5,7 @@
 //! One that would be in time is dropped only to save a later one that cannot be dropped.
 //!
 //! A client that gets more than it can ever work off must lose events in any case. ILA's early drops
-//! then do better, since they keep the queue short, so the policy adds those while that lasts.
+//! then do better, since they keep the queue short, so the policy gives way to `red` while that lasts.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -20,9 +20,12 @@ use super::obsolete::Obsolete;
 /// ones are looked at soon enough.
 const LOOK_AHEAD: usize = 64;
 
-/// The time between arrivals is averaged over about this many events. That tells a load of 0.95 from
-/// one of 1, and takes a second for a client that works off 128 events a second.
-const ARRIVAL_SPAN: u32 = 128;
+/// The time between arrivals is averaged over about this many events, and over half as many at first.
+/// That tells a load of 0.95 from one of 1.
+const ARRIVAL_SPAN: u32 = 256;
+
+/// An overload begins at a load of 1, and ends below this, so that noise does not end it.
+const OVERLOAD_ENDS: f64 = 0.98;
 
 /// Each gap between two departures has a weight of one in this many in the measured work.
 const WORK_SPAN: u32 = 16;
@@ -37,6 +40,7 @@ pub(super) struct LoadMeter {
     busy_since: Option<Instant>,
     /// The mean time between two events while they wait for the client.
     departure_gap: Duration,
+    is_overloaded: bool,
 }
 
 impl LoadMeter {
@@ -67,8 +71,16 @@ impl LoadMeter {
         }
     }
 
-    pub(super) fn is_overloaded(&self, pace: Duration) -> bool {
-        self.arrivals == ARRIVAL_SPAN && self.arrival_gap < self.work(pace)
+    /// Finds out whether events come faster than a client with this `pace` can take them.
+    pub(super) fn check_overload(&mut self, pace: Duration) -> bool {
+        let limit = if self.is_overloaded {
+            OVERLOAD_ENDS
+        } else {
+            1.0
+        };
+        self.is_overloaded = self.arrivals >= ARRIVAL_SPAN / 2
+            && self.work(pace).as_secs_f64() > self.arrival_gap.as_secs_f64() * limit;
+        self.is_overloaded
     }
 }
 

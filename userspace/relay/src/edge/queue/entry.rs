@@ -51,8 +51,6 @@ impl QueuedEvent {
 pub(crate) struct Timing {
     /// With local lag, how long after its stamp an event is to leave.
     pub(crate) lag: Option<Duration>,
-    /// By how much that is early, so that the client can work off a burst in time.
-    pub(crate) burst_margin: Duration,
     /// The one-way delay to the client.
     pub(crate) last_hop: Duration,
     /// The time that the client says it needs for an event, or zero.

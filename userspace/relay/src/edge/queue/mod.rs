@@ -26,7 +26,7 @@ use self::obsolete::{DroppedEvents, Obsolete, find_obsolete};
 use crate::context::PollContext;
 use crate::counters::Counter;
 use crate::region::Regions;
-use crate::settings::Dropping;
+use crate::settings::{Dropping, RelaySettings};
 
 /// A queue is full at this many events, which is half a second of 30,000 events a second.
 const MAX_QUEUED: usize = 16_384;
@@ -74,6 +74,8 @@ pub(super) struct EventQueue {
     blocked: bool,
     pops_until_search: usize,
     load: LoadMeter,
+    /// The policy in force, once one has been chosen.
+    policy: Option<Dropping>,
     lag: Option<Lag>,
     /// How many events have been dropped or shed.
     pub(super) drops: u64,
@@ -90,6 +92,16 @@ impl EventQueue {
             .iter()
             .chain(&self.events)
             .map(|it| &it.event)
+    }
+
+    /// Chooses the policy for a client with this `pace`, by the settings and by its load.
+    pub(super) fn choose_policy(&mut self, pace: Duration, settings: &RelaySettings) -> Dropping {
+        *self.policy.insert(match settings.dropping {
+            Dropping::Deadline if self.load.check_overload(pace) => {
+                Dropping::red(settings.threshold)
+            }
+            policy => policy,
+        })
     }
 
     /// How many events are due.
@@ -215,13 +227,8 @@ impl EventQueue {
         self.share_among_regions(timing, cx);
         let queued = self.overtaking.pop_front().or_else(|| {
             self.pops_until_search = self.pops_until_search.saturating_sub(1);
-            match cx.settings.dropping {
-                Dropping::Deadline => {
-                    if self.load.is_overloaded(timing.pace) {
-                        self.drop_by_age(Dropping::red(cx.settings.threshold), timing, regions, cx);
-                    }
-                    self.meet_deadlines(timing, regions, cx);
-                }
+            match self.policy.unwrap_or(cx.settings.dropping) {
+                Dropping::Deadline => self.meet_deadlines(timing, regions, cx),
                 policy => self.drop_by_age(policy, timing, regions, cx),
             }
             self.events
@@ -276,11 +283,7 @@ impl EventQueue {
         };
         let time = first.event.time();
         let transit = cx.clock.time(first.arrived) - time;
-        let due = first.due(timing, cx);
-        let backlog = cx.now - due;
-        // Held events come due in the bursts in which they were made, and leave early to allow for
-        // that. A wait within that margin is no backlog either.
-        let is_early = backlog < (due - first.held_until).min(timing.burst_margin);
+        let backlog = cx.now - first.due(timing, cx);
         let last_hop = regions
             .last_hop(first.event.region())
             .min(timing.delay_bound);
@@ -289,11 +292,7 @@ impl EventQueue {
         let decision = self
             .dropper
             .decide(age, time, policy, cx.settings.threshold);
-        if self.blocked
-            && !is_early
-            && self.pops_until_search == 0
-            && decision != DropDecision::default()
-        {
+        if self.blocked && self.pops_until_search == 0 && decision != DropDecision::default() {
             if decision.obsolete == DropCount::All {
                 self.lag = Some(Lag {
                     seen: cx.now,

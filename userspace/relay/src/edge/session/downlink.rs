@@ -15,7 +15,7 @@ use crate::context::PollContext;
 use crate::counters::Counter;
 use crate::edge::queue::{EventQueue, QueuedEvent, Timing, TooSlow};
 use crate::region::Regions;
-use crate::settings::RelaySettings;
+use crate::settings::{Dropping, RelaySettings};
 
 /// The most messages in flight to a client, whatever window it offers. It bounds the memory of a
 /// session, and still allows 20,000 events a second at a round trip of 200 ms.
@@ -29,10 +29,13 @@ const MAX_PACE: Duration = Duration::from_secs(1);
 const TIMER_MARGIN: Duration = Duration::from_millis(1);
 
 /// It also leaves sooner by the time that the client needs for this many events, so that the client
-/// can work off a burst before the events are due. That time is at most this part of the threshold,
-/// so that a client cannot get around local lag by asking for a slow pace.
+/// can work off a burst before the events are due. Where the policy allows, that is at most one part
+/// in so many of the threshold, so that events are still held for a client with a slow pace.
 const BURST_MARGIN_EVENTS: u32 = 32;
 const BURST_MARGIN_PARTS: u32 = 2;
+
+/// If the relay wakes late, it makes up for this much of the pace. The client has been idle meanwhile.
+const MAX_CATCH_UP: Duration = Duration::from_millis(20);
 
 /// A client that has read nothing for this long has stopped, and is not merely slow.
 const STOPPED_AFTER: Duration = Duration::from_secs(3);
@@ -141,14 +144,18 @@ impl Downlink {
         delay_bound: Duration,
         settings: &RelaySettings,
     ) {
-        let burst_margin =
-            (self.pace * BURST_MARGIN_EVENTS).min(settings.threshold / BURST_MARGIN_PARTS);
+        let mut burst_margin = self.pace * BURST_MARGIN_EVENTS;
+        // ILA drops the same events for all clients only while their queues move in step, and holds
+        // of different lengths would undo that.
+        let policy = self.queue.choose_policy(self.pace, settings);
+        if matches!(policy, Dropping::Deadline | Dropping::Off) {
+            burst_margin = burst_margin.min(settings.threshold / BURST_MARGIN_PARTS);
+        }
         let lead_time = last_hop.longest() + TIMER_MARGIN + burst_margin;
         self.timing = Timing {
             lag: settings
                 .local_lag
                 .then(|| settings.threshold.saturating_sub(lead_time)),
-            burst_margin,
             last_hop: last_hop.mean(),
             pace: self.pace,
             delay_bound,
@@ -182,7 +189,10 @@ impl Downlink {
             if let Some(queued) = self.queue.pop(timing, regions, cx) {
                 // The pace counts from when the event could have left, so that a timer that is a
                 // little late does not slow it.
-                let slot = self.paced_until.max(due).max(now - self.pace);
+                let slot = self
+                    .paced_until
+                    .max(due)
+                    .max(now - self.pace.max(MAX_CATCH_UP));
                 self.paced_until = slot + self.pace;
                 self.send(queued, cx);
             }
