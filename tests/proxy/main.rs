@@ -17,6 +17,7 @@ macro_rules! on_both_back_ends {
     )*};
 }
 
+mod addresses;
 mod changes;
 mod compare;
 mod fallback;
@@ -30,5 +31,8 @@ mod play;
 mod refusals;
 mod rig;
 mod rings;
+mod silence;
 mod sizes;
 mod steering;
+mod streams;
+mod tokens;

@@ -110,7 +110,13 @@ impl Peer {
     pub(crate) fn receive_within(&self, time: Duration) -> Option<(Vec<u8>, SocketAddr)> {
         let mut bytes = vec![0; 65536];
         self.0.set_read_timeout(Some(time)).unwrap();
-        let (length, from) = self.0.recv_from(&mut bytes).ok()?;
+        // A socket with a timeout is never restarted after a signal.
+        let (length, from) = loop {
+            match self.0.recv_from(&mut bytes) {
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                outcome => break outcome.ok()?,
+            }
+        };
         bytes.truncate(length);
         Some((bytes, from))
     }

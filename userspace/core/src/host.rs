@@ -42,6 +42,10 @@ pub trait Host {
     fn send(&mut self, path: &Path, bytes: &[u8]);
     /// Opens a port at `address`, if that is free.
     fn open(&mut self, address: SocketAddr) -> Option<Port>;
+    /// Opens a port at an address that belongs to another host, if this host can and may.
+    fn open_transparent(&mut self, _address: SocketAddr) -> Option<Port> {
+        None
+    }
     /// Closes a port, once what was sent from it has left.
     fn close(&mut self, port: Port);
     /// Counts something out of the ordinary that concerns `peer`.
@@ -64,6 +68,10 @@ impl Host for &mut dyn Host {
 
     fn open(&mut self, address: SocketAddr) -> Option<Port> {
         (**self).open(address)
+    }
+
+    fn open_transparent(&mut self, address: SocketAddr) -> Option<Port> {
+        (**self).open_transparent(address)
     }
 
     fn close(&mut self, port: Port) {

@@ -91,8 +91,10 @@
 
 #![forbid(unsafe_code)]
 
+mod details;
 #[cfg(feature = "bench")]
 mod drill;
+mod features;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod growth;
@@ -101,6 +103,7 @@ mod message;
 mod min_tree;
 mod order_key;
 mod player;
+mod proxy_protocol;
 mod queue;
 mod report;
 mod rounds;
@@ -114,3 +117,12 @@ pub use fairlag_core::Limits;
 pub use player::{PlayerProxy, PlayerSettings};
 pub use report::{MatchReport, Percentiles, PlayerReport, Standing};
 pub use server::{LatePolicy, ServerProxy, ServerSettings};
+
+/// For fairlag's own crates. It is not a supported interface, and may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::details::{GameFault, MatchDetails, Observed, ObservedPlayer};
+    pub use crate::features::{PlayerFeatures, ProxyProtocol, ServerFeatures};
+    pub use crate::proxy_protocol::{Transport, emit_proxy_header};
+    pub use crate::server::{can_be_transparent, preferred_source};
+}

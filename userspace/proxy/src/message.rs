@@ -6,6 +6,7 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use fairlag_core::internal::BEAT;
 
+use crate::details::GameFault;
 use crate::rounds::Round;
 
 /// Updates that an action is timed against. Two players still have one in common after each has
@@ -36,6 +37,14 @@ mod kind {
     pub(super) const GONE: u8 = 7;
     pub(super) const PACE: u8 = 8;
     pub(super) const UNTIMED_UPDATE: u8 = 9;
+    pub(super) const REPEAT: u8 = 10;
+}
+
+/// The bits of a Pace's last byte.
+mod flag {
+    pub(super) const HOLDS_NOTHING: u8 = 1;
+    pub(super) const GAME_NOT_LISTENING: u8 = 2;
+    pub(super) const GAME_NOT_ANSWERING: u8 = 4;
 }
 
 /// Names a player within one player proxy's link.
@@ -80,6 +89,12 @@ pub(crate) enum Up<'a> {
         reactions: Reactions,
         payload: &'a [u8],
     },
+    /// A second copy of an action, in case the first was lost.
+    Repeat {
+        seq: Seq,
+        reactions: Reactions,
+        payload: &'a [u8],
+    },
     /// Action `seq`, and all after it, will have reactions no shorter than these.
     Watermark { seq: Seq, reactions: Reactions },
     /// The player is gone, and their seat may be given up.
@@ -98,8 +113,45 @@ pub(crate) enum Down<'a> {
     Seat(SocketAddr),
     /// The player is unknown or was refused.
     Gone,
-    /// How often to send watermarks. It concerns the link, and its player is ignored.
-    Pace(Duration),
+    /// It concerns the link, and its player is ignored.
+    Pace(LinkTerms),
+}
+
+/// What a server proxy asks of a player proxy, and tells it. The first release sends only the pace.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct LinkTerms {
+    /// How often to send watermarks.
+    pub(crate) pace: Duration,
+    /// The bytes a second that may be sent as repeats.
+    pub(crate) repeat_budget: u32,
+    /// Actions go to the game at once, so they must not wait for the watermarks.
+    pub(crate) holds_nothing: bool,
+    pub(crate) game_fault: Option<GameFault>,
+}
+
+impl LinkTerms {
+    fn flags(&self) -> u8 {
+        let fault = match self.game_fault {
+            Some(GameFault::NotListening) => flag::GAME_NOT_LISTENING,
+            Some(GameFault::NotAnswering) => flag::GAME_NOT_ANSWERING,
+            None => 0,
+        };
+        fault | (flag::HOLDS_NOTHING * u8::from(self.holds_nothing))
+    }
+
+    fn parse(reader: &mut Reader) -> Option<Self> {
+        let pace = reader.duration()?;
+        let repeat_budget = reader.u32().unwrap_or(0);
+        let [flags] = reader.bytes().unwrap_or_default();
+        let fault = |flag, fault| (flags & flag != 0).then_some(fault);
+        Some(Self {
+            pace,
+            repeat_budget,
+            holds_nothing: flags & flag::HOLDS_NOTHING != 0,
+            game_fault: fault(flag::GAME_NOT_LISTENING, GameFault::NotListening)
+                .or(fault(flag::GAME_NOT_ANSWERING, GameFault::NotAnswering)),
+        })
+    }
 }
 
 impl<'a> Up<'a> {
@@ -119,6 +171,11 @@ impl<'a> Up<'a> {
                 reactions,
                 payload,
             } => (head(kind::ACTION, seq).reactions(reactions).0, payload),
+            Self::Repeat {
+                seq,
+                reactions,
+                payload,
+            } => (head(kind::REPEAT, seq).reactions(reactions).0, payload),
             Self::Watermark { seq, reactions } => {
                 (head(kind::WATERMARK, seq).reactions(reactions).0, &[])
             }
@@ -137,6 +194,11 @@ impl<'a> Up<'a> {
                 seat: reader.address(),
             },
             kind::ACTION => Self::Action {
+                seq: Seq(reader.u32()?),
+                reactions: reader.reactions()?,
+                payload: reader.0,
+            },
+            kind::REPEAT => Self::Repeat {
                 seq: Seq(reader.u32()?),
                 reactions: reader.reactions()?,
                 payload: reader.0,
@@ -166,10 +228,10 @@ impl<'a> Down<'a> {
             } => (Writer::new(kind::UNTIMED_UPDATE, player).0, payload),
             Self::Seat(seat) => (Writer::new(kind::SEAT, player).address(*seat).0, &[]),
             Self::Gone => (Writer::new(kind::GONE, player).0, &[]),
-            Self::Pace(interval) => (
-                Writer::new(kind::PACE, player).u32(micros(*interval)).0,
-                &[],
-            ),
+            Self::Pace(terms) => {
+                let head = Writer::new(kind::PACE, player).u32(micros(terms.pace));
+                (head.u32(terms.repeat_budget).bytes(&[terms.flags()]).0, &[])
+            }
         }
     }
 
@@ -184,7 +246,7 @@ impl<'a> Down<'a> {
             },
             kind::SEAT => Self::Seat(reader.address()?),
             kind::GONE => Self::Gone,
-            kind::PACE => Self::Pace(reader.duration()?),
+            kind::PACE => Self::Pace(LinkTerms::parse(&mut reader)?),
             kind::UNTIMED_UPDATE => Self::Update {
                 round: None,
                 payload: reader.0,
@@ -199,14 +261,17 @@ pub(crate) fn micros(duration: Duration) -> u32 {
     u32::try_from(duration.as_micros()).unwrap_or(u32::MAX)
 }
 
-/// An address as 16 bytes, IPv4 in its mapped form, and the port.
-pub(crate) fn address_bytes(address: SocketAddr) -> [u8; 18] {
-    let ip = match address.ip() {
+pub(crate) fn mapped(address: IpAddr) -> Ipv6Addr {
+    match address {
         IpAddr::V4(ip) => ip.to_ipv6_mapped(),
         IpAddr::V6(ip) => ip,
-    };
+    }
+}
+
+/// An address as 16 bytes, IPv4 in its mapped form, and the port.
+pub(crate) fn address_bytes(address: SocketAddr) -> [u8; 18] {
     let mut bytes = [0; 18];
-    bytes[..16].copy_from_slice(&ip.octets());
+    bytes[..16].copy_from_slice(&mapped(address.ip()).octets());
     bytes[16..].copy_from_slice(&address.port().to_be_bytes());
     bytes
 }
@@ -303,6 +368,11 @@ mod tests {
             reactions: reactions.clone(),
             payload: b"hi",
         };
+        let repeat = Up::Repeat {
+            seq,
+            reactions: reactions.clone(),
+            payload: b"hi",
+        };
         let tags = "00000005 02 00000009 000003e8 00000007 00010000";
         for (message, text) in [
             (join(None), format!("01 01020304 00000005 {V4}")),
@@ -311,6 +381,7 @@ mod tests {
                 format!("01 01020304 00000005 {V4} {V6}"),
             ),
             (action, format!("02 01020304 {tags} 6869")),
+            (repeat, format!("0a 01020304 {tags} 6869")),
             (
                 Up::Watermark { seq, reactions },
                 format!("03 01020304 {tags}"),
@@ -337,13 +408,28 @@ mod tests {
             ),
             (Down::Gone, "07 01020304".into()),
             (
-                Down::Pace(Duration::from_millis(2)),
-                "08 01020304 000007d0".into(),
+                Down::Pace(LinkTerms {
+                    pace: Duration::from_millis(2),
+                    repeat_budget: 65536,
+                    holds_nothing: true,
+                    game_fault: Some(GameFault::NotAnswering),
+                }),
+                "08 01020304 000007d0 00010000 05".into(),
             ),
         ] {
             assert_eq!(joined(message.emit(PLAYER)), bytes(&text));
             assert_eq!(Down::parse(&bytes(&text)), Some((PLAYER, message)));
         }
+    }
+
+    #[test]
+    fn pace_of_the_first_release_allows_no_repeats() {
+        let terms = LinkTerms {
+            pace: Duration::from_millis(2),
+            ..LinkTerms::default()
+        };
+        let message = bytes("08 01020304 000007d0");
+        assert_eq!(Down::parse(&message), Some((PLAYER, Down::Pace(terms))));
     }
 
     #[test]

@@ -12,6 +12,10 @@ pub(super) fn not_ready_reason(status: &Value) -> Option<&'static str> {
             let mut interfaces = items(&status["interfaces"]).iter();
             (!interfaces.any(|it| it["state"] == "attached")).then_some("no interface is attached")
         }
+        // A fleet may have no match allocated, and its edges must be there for the first.
+        "player-proxy" if !status["agones_listed"].is_null() => {
+            (status["agones_listed"] != true).then_some("the GameServers are not listed yet")
+        }
         "player-proxy" => {
             (total(&status["matches"], "/links") == 0.0).then_some("no server proxy answers")
         }

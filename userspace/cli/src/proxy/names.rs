@@ -2,17 +2,17 @@
 //! moves one whose name has moved.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use fairlag_core::Instant;
 use fairlag_net::clock;
 use fairlag_proxy::MatchReport;
-use tracing::{info, warn};
+use tracing::info;
 
+use super::plan::MatchKey;
 use super::pool::WorkerPool;
+use super::problems::Problems;
 use super::resolve::Answers;
 use super::role::Role;
 use super::settings::ProxySettings;
@@ -25,33 +25,14 @@ const LOOK_UP_INTERVAL: Duration = Duration::from_secs(10);
 /// How often the main thread asks whether a look-up has ended.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// What is wrong with the matches' names, for `status`.
-#[derive(Clone, Default)]
-pub(super) struct Problems(Arc<Mutex<Vec<String>>>);
-
-impl Problems {
-    pub(super) fn list(&self) -> Vec<String> {
-        (self.0.lock().unwrap_or_else(PoisonError::into_inner)).clone()
-    }
-
-    /// Replaces the list, and logs what is new in it.
-    fn set(&self, problems: Vec<String>) {
-        let known = self.list();
-        for problem in problems.iter().filter(|it| !known.contains(it)) {
-            warn!("{}", printable(problem));
-        }
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = problems;
-    }
-}
-
 pub(super) struct NameWatch<R: Role> {
     settings: ProxySettings<R>,
     problems: Problems,
     due: Instant,
     /// A resolver may take many seconds, in which signals must still be handled.
     look_up: Option<JoinHandle<Answers>>,
-    /// Each match's report at the last look-up, by its listen address.
-    reports: HashMap<SocketAddr, MatchReport>,
+    /// Each match's report at the last look-up.
+    reports: HashMap<MatchKey, MatchReport>,
 }
 
 impl<R: Role> NameWatch<R> {
@@ -94,14 +75,14 @@ impl<R: Role> NameWatch<R> {
         let before = std::mem::replace(&mut self.reports, pool.reports());
         let mut problems = Vec::new();
         for wanted in Vec::from_iter(self.settings.named().cloned()) {
-            let current = running.get(&wanted.listen).copied();
-            let is_in_play = (self.reports.get(&wanted.listen))
-                .is_some_and(|report| is_in_play(report, before.get(&wanted.listen)));
+            let current = running.get(&wanted.key).copied();
+            let is_in_play = (self.reports.get(&wanted.key))
+                .is_some_and(|report| is_in_play(report, before.get(&wanted.key)));
             let outcome = answers.choose(&wanted.remote, current).and_then(|address| {
                 if Some(address) != current && !is_in_play {
                     pool.replace(wanted.plan(address, &mut self.settings.keys)?)?;
                     let name = printable(&wanted.remote.to_string());
-                    info!("{} now leads to {name}, at {address}", wanted.listen);
+                    info!("{} now leads to {name}, at {address}", wanted.key.listen);
                 }
                 Ok(())
             });

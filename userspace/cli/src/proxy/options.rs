@@ -1,16 +1,20 @@
 //! The options of the two proxies. Each is at once a flag, a key of the role's section in the
 //! config file, and a key of each match there.
 
+use std::fmt::Display;
 use std::net::SocketAddr;
 use std::num::{NonZeroU16, NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 use std::time::Duration;
 
 use fairlag_gateway::Prefix;
 use serde::Deserialize;
 
+use super::ranges::PortRange;
+use super::tokens::Token;
 use crate::udp::{IoChoice, Listen, Remote};
-use crate::values::{Time, optional_list, parsed};
+use crate::values::{Time, one_or_many, optional_list, parsed};
 
 /// The options that apply to the whole process. They are read only at its start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,6 +32,9 @@ pub(crate) struct CommonOptions<'a> {
     pub(super) max_players: Option<NonZeroU16>,
     pub(super) max_players_per_address: Option<NonZeroU16>,
     pub(super) idle_timeout: Option<Time>,
+    pub(super) tcp: bool,
+    pub(super) allow: &'a [Prefix],
+    pub(super) deny: &'a [Prefix],
 }
 
 /// The options of either proxy.
@@ -39,6 +46,9 @@ pub(crate) trait Options: Clone + clap::Args {
     /// match. An empty list means no matches.
     fn take_matches(&mut self) -> Option<Vec<Self>>;
     fn name(&self) -> Option<&str>;
+    fn listens(&self) -> Option<&PortRange<Listen>>;
+    /// These options, for the match of this name at this one address.
+    fn at(self, listen: SocketAddr, name: Option<String>) -> Self;
     fn common(&self) -> CommonOptions<'_>;
 }
 
@@ -67,10 +77,21 @@ macro_rules! options {
             /// Players of a match at one IPv4 address or IPv6 /64 [default: 1024]
             #[arg(long, value_name = "N")]
             max_players_per_address: NonZeroU16,
-            /// How long a silent player is remembered [default: 2m]
+            /// How long a player is remembered with no datagram either way [default: 2m]
             #[arg(long, value_name = "TIME")]
             #[serde(deserialize_with = "parsed")]
             idle_timeout: Time,
+            /// Pass TCP on the same ports through too, unordered
+            #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+            tcp: bool,
+            /// Only these addresses or prefixes may call --listen [default: all]
+            #[arg(long, value_name = "ADDR[/LEN],...", value_delimiter = ',')]
+            #[serde(deserialize_with = "comma_list")]
+            allow: Vec<Prefix>,
+            /// These may not, unless a longer prefix allows them
+            #[arg(long, value_name = "ADDR[/LEN],...", value_delimiter = ',')]
+            #[serde(deserialize_with = "comma_list")]
+            deny: Vec<Prefix>,
             #[arg(skip)]
             name: String,
         });
@@ -110,14 +131,26 @@ macro_rules! options {
                 self.name.as_deref()
             }
 
+            fn listens(&self) -> Option<&PortRange<Listen>> {
+                self.listen.as_ref()
+            }
+
+            fn at(self, listen: SocketAddr, name: Option<String>) -> Self {
+                let listen = Some(PortRange::single(Listen(listen)));
+                Self { listen, name, ..self }
+            }
+
             fn common(&self) -> CommonOptions<'_> {
                 CommonOptions {
                     name: self.name(),
-                    listen: self.listen.map(|listen| listen.0),
+                    listen: self.listens().map(|range| range.first().0),
                     key_file: self.key_file.as_deref(),
                     max_players: self.max_players,
                     max_players_per_address: self.max_players_per_address,
                     idle_timeout: self.idle_timeout,
+                    tcp: self.tcp.unwrap_or(false),
+                    allow: self.allow.as_deref().unwrap_or_default(),
+                    deny: self.deny.as_deref().unwrap_or_default(),
                 }
             }
         }
@@ -127,38 +160,74 @@ macro_rules! options {
 options! {
     /// The player proxy's options.
     PlayerOptions {
-        /// Address and UDP port that players call, in place of the game's
+        /// Address and port, or range of ports, that players call, in place of the game's
         #[arg(long, value_name = "ADDR")]
         #[serde(deserialize_with = "parsed")]
-        listen: Listen,
-        /// Address and UDP port of the server proxy
+        listen: PortRange<Listen>,
+        /// Address and port, or range of ports, of the server proxy
         #[arg(long, value_name = "ADDR")]
         #[serde(deserialize_with = "parsed")]
-        upstream: Remote,
+        upstream: PortRange<Remote>,
         /// Datagrams a second from one player [default: 10000]
         #[arg(long, value_name = "N")]
         max_rate: NonZeroU32,
-        /// Bytes for an address that has not answered yet, beyond three times its own [default: 16384]
+        /// Bytes for an address that has not answered yet, beyond three times its own [default: only a cap for the whole match]
         #[arg(long, value_name = "BYTES")]
         max_unconfirmed_bytes: u32,
+        /// Send each action twice in the tunnel, to mend loss [default: true]
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        repair: bool,
+        /// Serve only datagrams that end with one of these, so that matches can share a port
+        #[arg(long, value_name = "BASE64,...", value_delimiter = ',')]
+        #[serde(deserialize_with = "comma_list")]
+        tokens: Vec<Token>,
+        /// Leave the token on each datagram, for a game that reads it
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        keep_token: bool,
+        /// Answer QCMP pings at --listen [default: if the port has tokens]
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        ping: bool,
+        /// Keep a match for each allocated Agones GameServer of this Kubernetes namespace
+        #[arg(long, value_name = "NAMESPACE")]
+        agones: String,
+        /// Only for those with these labels, such as agones.dev/fleet=arena
+        #[arg(long, value_name = "SELECTOR")]
+        agones_selector: String,
     }
 }
 
 options! {
     /// The server proxy's options.
     ServerOptions {
-        /// Address and UDP port that player proxies call
+        /// Address and port, or range of ports, that player proxies call
         #[arg(long, value_name = "ADDR")]
         #[serde(deserialize_with = "parsed")]
-        listen: Listen,
-        /// Address and UDP port of the game server
+        listen: PortRange<Listen>,
+        /// Address and port, or range of ports, of the game server
         #[arg(long, value_name = "ADDR")]
         #[serde(deserialize_with = "parsed")]
-        game: Remote,
+        game: PortRange<Remote>,
         /// The longest round trip that a player is waited for [default: 250ms]
         #[arg(long, value_name = "TIME")]
         #[serde(deserialize_with = "parsed")]
         max_wait: Time,
+        /// Nobody plays at a shorter round trip, which keeps the ping steady [default: 0ms]
+        #[arg(long, value_name = "TIME")]
+        #[serde(deserialize_with = "parsed")]
+        min_wait: Time,
+        /// Hold nothing, and report the races that ping decides and what fairness would cost
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        observe: bool,
+        /// Adjust ENet's time stamps, so that it does not take a hold for congestion [default: true]
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        adjust_enet: bool,
+        /// Tell the game each player's address in a header of the PROXY protocol, version 2
+        #[arg(long, value_name = "WHICH", num_args = 0..=1, require_equals = true, default_missing_value = "first")]
+        #[serde(deserialize_with = "parsed")]
+        proxy_protocol: ProxyHeaders,
+        /// Send to the game from each player's own address, which takes routes for the answers
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        transparent: bool,
         /// What to do with an action that comes after a slower one has left [default: deliver]
         #[arg(long)]
         late: Late,
@@ -167,7 +236,7 @@ options! {
         game_header: bool,
         /// Addresses or prefixes of this host from which players reach the game [default: one]
         #[arg(long, value_name = "ADDR[/LEN],...", value_delimiter = ',')]
-        #[serde(deserialize_with = "prefixes")]
+        #[serde(deserialize_with = "comma_list")]
         source: Vec<Prefix>,
         /// Bytes of actions that a match may hold [default: 33554432]
         #[arg(long, value_name = "BYTES")]
@@ -184,20 +253,35 @@ pub(super) enum Late {
     Drop,
 }
 
-/// A list of prefixes, or one string as on the command line.
-fn prefixes<'de, D: serde::Deserializer<'de>>(
-    deserializer: D,
-) -> Result<Option<Vec<Prefix>>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "expected a list of addresses or prefixes")]
-    enum Texts {
-        One(String),
-        Many(Vec<String>),
+/// Which datagrams get a header of the PROXY protocol.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum ProxyHeaders {
+    /// Each player's first datagram, as Geyser expects
+    #[value(alias = "true")]
+    First,
+    /// Every datagram
+    Every,
+    /// None
+    #[value(alias = "false")]
+    Off,
+}
+
+impl FromStr for ProxyHeaders {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        clap::ValueEnum::from_str(text, false).map_err(|_| "give first, every or off")
     }
-    let text = match Texts::deserialize(deserializer)? {
-        Texts::One(text) => text,
-        Texts::Many(texts) => texts.join(","),
-    };
-    let prefixes = text.split(',').map(str::parse).collect::<Result<_, _>>();
-    prefixes.map(Some).map_err(serde::de::Error::custom)
+}
+
+/// A list, or one string with commas as on the command line.
+fn comma_list<'de, D, T>(deserializer: D) -> Result<Option<Vec<T>>, D::Error>
+where
+    D: serde::Deserializer<'de>,
+    T: FromStr<Err: Display>,
+{
+    let texts: Vec<String> = one_or_many(deserializer)?;
+    let items = texts.iter().flat_map(|text| text.split(','));
+    let items = items.map(str::parse).collect::<Result<_, _>>();
+    items.map(Some).map_err(serde::de::Error::custom)
 }

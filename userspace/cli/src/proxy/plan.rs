@@ -2,12 +2,17 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fairlag_core::Limits;
 use fairlag_tunnel::Keyring;
 
+use super::filter::AddressFilter;
+use super::listen_port::PortOptions;
 use super::options::CommonOptions;
+use super::tcp::TcpPlan;
+use super::tokens::Token;
 use crate::udp::keys::KeyFiles;
 use crate::usage::{Usage, missing};
 use crate::values::Time;
@@ -23,14 +28,49 @@ pub(crate) struct Plan<S> {
     /// The game, or the server proxy.
     pub(super) remote: SocketAddr,
     pub(super) settings: S,
+    pub(super) port_options: PortOptions,
+    /// With any of these, the match may share its port.
+    pub(super) tokens: Vec<Token>,
+    pub(super) tcp: Option<TcpPlan>,
 }
 
-/// The remote address of each running match, by its listen address.
-pub(crate) type Remotes = HashMap<SocketAddr, SocketAddr>;
+/// Tells a match from the others, across reloads: by its port, and by its name if it shares that.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct MatchKey {
+    pub(super) listen: SocketAddr,
+    name: Option<String>,
+}
+
+impl MatchKey {
+    pub(super) fn new(listen: SocketAddr, name: Option<&str>, tokens: &[Token]) -> Self {
+        let name = (!tokens.is_empty()).then(|| name_or_address(name, listen));
+        Self { listen, name }
+    }
+}
+
+fn name_or_address(name: Option<&str>, listen: SocketAddr) -> String {
+    name.map_or_else(|| listen.to_string(), str::to_owned)
+}
+
+impl<S> Plan<S> {
+    pub(super) fn key(&self) -> MatchKey {
+        MatchKey::new(self.listen, Some(&self.name), &self.tokens)
+    }
+}
+
+/// The remote address of each running match.
+pub(crate) type Remotes = HashMap<MatchKey, SocketAddr>;
 
 impl CommonOptions<'_> {
     pub(super) fn required_listen(&self) -> Result<SocketAddr, Usage> {
         (self.listen).ok_or_else(|| missing("listen", "the address to listen on"))
+    }
+
+    pub(super) fn port_options(&self) -> PortOptions {
+        PortOptions {
+            filter: Arc::new(AddressFilter::new(self.allow, self.deny)),
+            ..PortOptions::default()
+        }
     }
 
     /// Makes the plan for a match with `remote`. `finish` adds the settings of the role itself.
@@ -53,11 +93,22 @@ impl CommonOptions<'_> {
             idle_timeout: idle_timeout(self.idle_timeout, default.idle_timeout)?,
         };
         refuse_loop(listen, remote)?;
+        let keys = keys.read(key_file)?;
+        let port_options = self.port_options();
         Ok(Plan {
-            name: self.name.map_or_else(|| listen.to_string(), str::to_owned),
+            name: name_or_address(self.name, listen),
             listen,
             remote,
-            settings: finish(keys.read(key_file)?, limits),
+            tcp: self.tcp.then(|| TcpPlan {
+                remote,
+                keys: keys.clone(),
+                limits,
+                filter: Arc::clone(&port_options.filter),
+                game: None,
+            }),
+            settings: finish(keys, limits),
+            port_options,
+            tokens: Vec::new(),
         })
     }
 }
@@ -71,7 +122,7 @@ fn idle_timeout(time: Option<Time>, default: Duration) -> Result<Duration, Usage
     }
 }
 
-fn refuse_loop(listen: SocketAddr, remote: SocketAddr) -> Result<(), Usage> {
+pub(super) fn refuse_loop(listen: SocketAddr, remote: SocketAddr) -> Result<(), Usage> {
     // An IPv6 wildcard covers IPv4 too, but not the other way round.
     let covers = listen.ip().is_unspecified() && (listen.is_ipv6() || remote.is_ipv4());
     let same_host = listen.ip() == remote.ip() || (covers && remote.ip().is_loopback());

@@ -20,13 +20,21 @@ pub(super) struct MatchStats {
     pub(super) index: usize,
     pub(super) name: String,
     pub(super) counts: [u64; Event::ALL.len()],
+    /// Other matches listen at its port too, and may not want their datagrams to wait.
+    pub(super) shares_port: bool,
+}
+
+/// Who takes what arrives at a port, by their index in the worker.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Owner {
+    Match(usize),
+    ListenPort(usize),
 }
 
 /// What a worker's matches share.
 pub(super) struct Ports {
     pub(super) io: Box<dyn Io>,
-    /// For each port, the index of the match that owns it.
-    owners: Vec<Option<u32>>,
+    owners: Vec<Option<Owner>>,
     warnings: WarningLimiter,
     /// When the work that the matches have booked will be done.
     booked: Instant,
@@ -42,27 +50,30 @@ impl Ports {
         }
     }
 
-    pub(super) fn owner(&self, port: Port) -> Option<usize> {
-        self.owners
-            .get(port.0 as usize)?
-            .map(|owner| owner as usize)
+    pub(super) fn owner(&self, port: Port) -> Option<Owner> {
+        *self.owners.get(port.0 as usize)?
     }
 
     pub(super) fn open(
         &mut self,
         address: SocketAddr,
-        owner: usize,
+        owner: Owner,
     ) -> io::Result<(Port, SocketAddr)> {
         let (port, bound) = self.io.open(address)?;
-        let index = port.0 as usize;
-        self.owners.resize(self.owners.len().max(index + 1), None);
-        self.owners[index] = Some(owner as u32);
-        Ok((port, bound))
+        Ok((self.adopt(port, owner), bound))
     }
 
-    pub(super) fn close_all(&mut self, owner: usize) {
+    fn adopt(&mut self, port: Port, owner: Owner) -> Port {
+        self.io.watch_unreachable(port);
+        let index = port.0 as usize;
+        self.owners.resize(self.owners.len().max(index + 1), None);
+        self.owners[index] = Some(owner);
+        port
+    }
+
+    pub(super) fn close_all(&mut self, owner: Owner) {
         for (port, slot) in (0..).zip(&mut self.owners) {
-            if slot.take_if(|it| *it as usize == owner).is_some() {
+            if slot.take_if(|it| *it == owner).is_some() {
                 self.io.close(Port(port));
             }
         }
@@ -95,8 +106,13 @@ impl Host for MatchHost<'_> {
     }
 
     fn open(&mut self, address: SocketAddr) -> Option<Port> {
-        let opened = self.ports.open(address, self.stats.index);
+        let opened = self.ports.open(address, Owner::Match(self.stats.index));
         opened.ok().map(|(port, _)| port)
+    }
+
+    fn open_transparent(&mut self, address: SocketAddr) -> Option<Port> {
+        let port = self.ports.io.open_transparent(address).ok()?;
+        Some(self.ports.adopt(port, Owner::Match(self.stats.index)))
     }
 
     fn close(&mut self, port: Port) {
@@ -114,7 +130,9 @@ impl Host for MatchHost<'_> {
     }
 
     fn set_patient(&mut self, port: Port, patient: bool) {
-        self.ports.io.set_patient(port, patient);
+        if !self.stats.shares_port {
+            self.ports.io.set_patient(port, patient);
+        }
     }
 
     fn book(&mut self, work: Duration, now: Instant) -> Instant {

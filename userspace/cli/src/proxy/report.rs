@@ -1,13 +1,16 @@
 //! A proxy's answers to `status` and `players`, and their tables.
 
 use std::borrow::Cow;
+use std::fmt::Display;
 use std::net::SocketAddr;
 
 use fairlag_net::io::Counters;
-use fairlag_proxy::{MatchReport, PlayerReport};
+use fairlag_proxy::internal::{GameFault, Observed, ObservedPlayer};
+use fairlag_proxy::{MatchReport, Percentiles, PlayerReport};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::listen_port::PortCounts;
 use crate::output::{self, Table, millis, or_dash};
 use crate::udp::{Backend, Counts, add_datagrams, list};
 
@@ -22,6 +25,20 @@ pub(super) struct Status {
     /// What keeps a match from being served.
     #[serde(default)]
     problems: Vec<String>,
+    /// What has become of TCP connections.
+    #[serde(default)]
+    pub(super) tcp: Counts,
+    /// With `--agones`, whether a whole list of the GameServers has been read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) agones_listed: Option<bool>,
+}
+
+/// One worker's part of the status.
+pub(super) struct WorkerStatus {
+    pub(super) counters: Counters,
+    pub(super) port_counts: PortCounts,
+    pub(super) matches: Vec<MatchStatus>,
+    pub(super) problems: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -34,6 +51,10 @@ pub(super) struct MatchStatus {
     #[serde(flatten)]
     pub(super) report: MatchReport,
     pub(super) events: Counts,
+    #[serde(default)]
+    pub(super) game_fault: Option<GameFault>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) observed: Option<Observed>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -43,6 +64,8 @@ pub(super) struct PlayerRow {
     pub(super) name: String,
     #[serde(flatten)]
     pub(super) report: PlayerReport,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) observed: Option<ObservedPlayer>,
 }
 
 impl Status {
@@ -54,15 +77,48 @@ impl Status {
             datagrams: Counts::new(),
             matches: Vec::new(),
             problems,
+            tcp: Counts::new(),
+            agones_listed: None,
         }
     }
 
-    /// Adds one worker's part.
-    pub(super) fn add(&mut self, counters: Counters, matches: Vec<MatchStatus>) {
-        add_datagrams(&mut self.datagrams, counters);
-        self.matches.extend(matches);
-        self.matches.sort_by_key(|it| it.listen);
+    pub(super) fn add(&mut self, worker: WorkerStatus) {
+        add_datagrams(&mut self.datagrams, worker.counters);
+        worker.port_counts.add_to(&mut self.datagrams);
+        self.problems.extend(worker.problems);
+        self.matches.extend(worker.matches);
+        (self.matches).sort_by(|a, b| (a.listen, &a.name).cmp(&(b.listen, &b.name)));
     }
+}
+
+fn percentiles(times: Percentiles) -> String {
+    let Percentiles { p50, p90, p99, .. } = times;
+    format!("{p50:.1}/{p90:.1}/{p99:.1}/{}", millis(times.max))
+}
+
+/// Prints what fairness would change in the matches that hold nothing, if there are any.
+fn print_observed(matches: &[MatchStatus]) -> anyhow::Result<()> {
+    if matches.iter().all(|it| it.observed.is_none()) {
+        return Ok(());
+    }
+    let mut table = Table::default();
+    table.row(&[
+        &"OBSERVED",
+        &"RACES",
+        &"DECIDED BY PING",
+        &"WOULD HOLD P50/P90/P99/MAX",
+    ]);
+    for (name, observed) in matches
+        .iter()
+        .filter_map(|it| Some((&it.name, it.observed?)))
+    {
+        let share = 100.0 * observed.decided_by_ping as f64 / observed.races.max(1) as f64;
+        let decided = format!("{} ({share:.0}%)", observed.decided_by_ping);
+        let would_hold = percentiles(observed.would_hold_ms);
+        table.row(&[name, &observed.races, &decided, &would_hold]);
+    }
+    output::line("")?;
+    Ok(table.print()?)
 }
 
 /// Prints a proxy's part of `fairlag status`.
@@ -78,6 +134,9 @@ pub(crate) fn print_status(answer: Value) -> anyhow::Result<()> {
     head.row(&[&"workers", &status.workers]);
     head.row(&[&"datagrams", &list(&status.datagrams)]);
     head.row(&[&"events", &list(&events)]);
+    if !status.tcp.is_empty() {
+        head.row(&[&"tcp", &list(&status.tcp)]);
+    }
     for problem in &status.problems {
         head.row(&[&"warning", problem]);
     }
@@ -99,15 +158,7 @@ pub(crate) fn print_status(answer: Value) -> anyhow::Result<()> {
         ..
     } in &status.matches
     {
-        let hold = report.hold_ms.map(|it| {
-            format!(
-                "{:.1}/{:.1}/{:.1}/{}",
-                it.p50,
-                it.p90,
-                it.p99,
-                millis(it.max)
-            )
-        });
+        let hold = report.hold_ms.map(percentiles);
         let times = or_dash(hold.or(report.rtt_ms.map(millis)));
         table.row(&[
             name,
@@ -119,19 +170,39 @@ pub(crate) fn print_status(answer: Value) -> anyhow::Result<()> {
             &times,
         ]);
     }
-    Ok(table.print()?)
+    table.print()?;
+    print_observed(&status.matches)
 }
 
 /// Prints the proxies' part of `fairlag players`.
 pub(crate) fn print_players(rows: Vec<Value>) -> anyhow::Result<()> {
+    // The last two columns are only for matches that hold nothing.
+    let is_observing = rows.iter().any(|row| !row["observed"].is_null());
+    let hidden = if is_observing { 0 } else { 2 };
     let mut table = Table::default();
-    table.row(&[
-        &"MATCH", &"PLAYER", &"SOURCE", &"STATE", &"RTT", &"WAIT", &"UPDATES", &"ACTIONS", &"LATE",
+    let mut add_row = |cells: &[&dyn Display]| table.row(&cells[..cells.len() - hidden]);
+    add_row(&[
+        &"MATCH",
+        &"PLAYER",
+        &"SOURCE",
+        &"STATE",
+        &"RTT",
+        &"WAIT",
+        &"UPDATES",
+        &"ACTIONS",
+        &"LATE",
+        &"LOST TO PING",
+        &"WOULD HOLD",
     ]);
     for row in rows {
         let state = row["state"].as_str().unwrap_or_default().to_owned();
-        let PlayerRow { name, report, .. } = serde_json::from_value(row)?;
-        table.row(&[
+        let PlayerRow {
+            name,
+            report,
+            observed,
+            ..
+        } = serde_json::from_value(row)?;
+        add_row(&[
             &name,
             &report.address,
             &or_dash(report.source),
@@ -141,6 +212,8 @@ pub(crate) fn print_players(rows: Vec<Value>) -> anyhow::Result<()> {
             &report.updates,
             &report.actions,
             &or_dash(report.late),
+            &or_dash(observed.map(|it| it.lost_to_ping)),
+            &or_dash(observed.map(|it| millis(it.would_hold_ms))),
         ]);
     }
     Ok(table.print()?)

@@ -3,11 +3,16 @@
 use std::io;
 use std::net::SocketAddr;
 
-use fairlag_core::{Instant, Port, Service};
+use fairlag_core::{Instant, Path, Port, Service};
+use fairlag_proxy::internal::{GameFault, MatchDetails, ObservedPlayer};
 use fairlag_proxy::{MatchReport, PlayerReport};
 
+use super::agones::Selection;
+use super::listen_port::PortOptions;
 use super::options::Options;
 use super::plan::Plan;
+use super::ranges::PortRange;
+use super::tokens::Token;
 use crate::config::Config;
 use crate::udp::Remote;
 use crate::udp::keys::KeyFiles;
@@ -23,7 +28,22 @@ pub(crate) trait Role: Options + Send + 'static {
     fn section(config: Config) -> Self;
 
     /// The game, or the server proxy, as the user gave it.
-    fn remote(&self) -> Result<&Remote, Usage>;
+    fn remotes(&self) -> Result<&PortRange<Remote>, Usage>;
+
+    /// These options, with one of their remote addresses in place of all.
+    fn with_remote(self, remote: Remote) -> Self;
+
+    fn tokens(&self) -> &[Token] {
+        &[]
+    }
+
+    fn port_options(&self) -> PortOptions {
+        self.common().port_options()
+    }
+
+    fn agones(&self) -> Option<Selection> {
+        None
+    }
 
     /// Checks the options of one match with that address, and fills in the defaults.
     fn plan(self, remote: SocketAddr, keys: &mut KeyFiles) -> anyhow::Result<Plan<Self::Settings>>;
@@ -38,4 +58,16 @@ pub(crate) trait Role: Options + Send + 'static {
     fn reconfigure(proxy: &mut Self::Proxy, settings: Self::Settings, now: Instant);
     fn report(proxy: &Self::Proxy, now: Instant) -> MatchReport;
     fn players(proxy: &Self::Proxy, now: Instant) -> Vec<PlayerReport>;
+    fn details(proxy: &Self::Proxy) -> MatchDetails;
+
+    /// One for each of [`Self::players`], or none at all.
+    fn observed_players(_proxy: &Self::Proxy) -> Vec<ObservedPlayer> {
+        Vec::new()
+    }
+
+    fn on_unreachable(proxy: &mut Self::Proxy, path: &Path, now: Instant);
+    fn game_fault(proxy: &Self::Proxy, now: Instant) -> Option<GameFault>;
+
+    /// What to tell the operator of a fault, in a match whose remote address is `remote`.
+    fn explain(fault: GameFault, remote: SocketAddr) -> String;
 }

@@ -1,14 +1,15 @@
 //! Turns a proxy's flags and config file into a checked plan for each match.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::thread;
 use std::time::Duration;
 
 use fairlag_net::io::covers;
 
+use super::agones::Selection;
 use super::options::ProcessOptions;
-use super::plan::{Plan, Remotes};
+use super::plan::{MatchKey, Plan, Remotes, refuse_loop};
 use super::resolve::Answers;
 use super::role::Role;
 use crate::config::Config;
@@ -29,7 +30,7 @@ const MAX_BUSY_POLL: Duration = Duration::from_millis(100);
 pub(super) struct WantedMatch<R> {
     /// What errors call it, if it is one of a list.
     label: Option<String>,
-    pub(super) listen: SocketAddr,
+    pub(super) key: MatchKey,
     pub(super) remote: Remote,
     options: R,
 }
@@ -42,14 +43,35 @@ fn labelled(label: Option<&String>, error: anyhow::Error) -> anyhow::Error {
 }
 
 impl<R: Role> WantedMatch<R> {
-    fn new(label: Option<String>, options: R) -> anyhow::Result<Self> {
+    /// One match for each port at which `options` listen.
+    fn for_each_port(label: Option<String>, options: &R) -> anyhow::Result<Vec<Self>> {
         let explain = |problem: Usage| labelled(label.as_ref(), problem.into());
-        Ok(Self {
-            remote: options.remote().map_err(explain)?.clone(),
-            listen: options.common().required_listen().map_err(explain)?,
-            label,
-            options,
-        })
+        let remotes = options.remotes().map_err(explain)?;
+        let first = options.common().required_listen().map_err(explain)?;
+        let count = options.listens().map_or(1, |range| range.len());
+        if remotes.len() != 1 && remotes.len() != count {
+            return Err(explain(Usage(format!(
+                "--listen has {count} of the {} ports that it leads to: give ranges of one length",
+                remotes.len()
+            ))));
+        }
+        // Each match gets options with no range in them, which are cheap to copy.
+        let plain = options.clone().with_remote(remotes.nth(0)).at(first, None);
+        let single = |index: usize| {
+            let mut listen = first;
+            listen.set_port(first.port() + index as u16);
+            let name = options.name().map(|name| match count {
+                1 => name.to_owned(),
+                _ => format!("{name}:{}", listen.port()),
+            });
+            Self {
+                label: label.clone(),
+                key: MatchKey::new(listen, name.as_deref(), options.tokens()),
+                remote: remotes.nth(index),
+                options: plain.clone().at(listen, name),
+            }
+        };
+        Ok((0..count).map(single).collect())
     }
 
     pub(super) fn plan(
@@ -66,9 +88,44 @@ impl<R: Role> WantedMatch<R> {
     }
 }
 
+/// What `--agones` asks for.
+pub(super) struct AgonesSettings<R> {
+    pub(super) selection: Selection,
+    /// The port that the matches with tokens share.
+    pub(super) listen: SocketAddr,
+    /// The options of each match.
+    pub(super) template: R,
+}
+
+impl<R: Role> AgonesSettings<R> {
+    fn new(selection: Selection, template: R, keys: &mut KeyFiles) -> anyhow::Result<Self> {
+        selection.check()?;
+        let listen = template.common().required_listen()?;
+        let is_range = template.listens().is_some_and(|range| range.len() > 1);
+        if is_range
+            || listen.port() == 0
+            || template.remotes().is_ok()
+            || !template.tokens().is_empty()
+        {
+            let problem =
+                "--agones takes one --listen port, and finds --upstream and --tokens itself";
+            return Err(Usage(problem.into()).into());
+        }
+        // A fault in the options is found now, and not when the first GameServer is allocated.
+        let any_upstream = SocketAddr::from(([192, 0, 2, 1], 1));
+        template.clone().plan(any_upstream, keys)?;
+        Ok(Self {
+            selection,
+            listen,
+            template,
+        })
+    }
+}
+
 /// What the flags and the config file ask for.
 pub(super) struct ProxySettings<R: Role> {
     pub(super) process: ProcessOptions,
+    pub(super) agones: Option<AgonesSettings<R>>,
     wanted: Vec<WantedMatch<R>>,
     /// The matches that have an address.
     pub(super) plans: Vec<Plan<R::Settings>>,
@@ -88,8 +145,12 @@ impl<R: Role> ProxySettings<R> {
             return Err(Usage("--busy-poll must be at most 100ms".into()).into());
         }
         let mut wanted = Vec::new();
-        if matches.is_none() {
-            wanted.push(WantedMatch::new(None, whole)?);
+        let mut keys = KeyFiles::default();
+        let mut agones = None;
+        if let Some(selection) = whole.agones() {
+            agones = Some(AgonesSettings::new(selection, whole, &mut keys)?);
+        } else if matches.is_none() {
+            wanted = WantedMatch::for_each_port(None, &whole)?;
         }
         for (number, mut own) in (1..).zip(matches.unwrap_or_default()) {
             let label = format!(
@@ -103,16 +164,21 @@ impl<R: Role> ProxySettings<R> {
                 );
                 return Err(Usage(problem).into());
             }
+            if own.agones().is_some() {
+                return Err(Usage(format!("{label}: `agones` belongs under [{}]", R::NAME)).into());
+            }
             let options = flags.clone().or(&own).or(&section);
-            wanted.push(WantedMatch::new(Some(label), options)?);
+            wanted.extend(WantedMatch::for_each_port(Some(label), &options)?);
         }
-        check_overlap(wanted.iter().map(|it| it.listen))?;
+        let ports = distinct_ports(&wanted)?.into_iter();
+        check_overlap(ports.chain(agones.as_ref().map(|it| it.listen)))?;
         let mut settings = Self {
             process,
+            agones,
             wanted,
             plans: Vec::new(),
             unresolved: Vec::new(),
-            keys: KeyFiles::default(),
+            keys,
         };
         settings.plan_all(running)?;
         Ok(settings)
@@ -121,7 +187,7 @@ impl<R: Role> ProxySettings<R> {
     fn plan_all(&mut self, running: &Remotes) -> anyhow::Result<()> {
         let answers = Answers::look_up(self.wanted.iter().map(|it| &it.remote));
         for wanted in &self.wanted {
-            let current = running.get(&wanted.listen).copied();
+            let current = running.get(&wanted.key).copied();
             let address = match answers.choose(&wanted.remote, current) {
                 Ok(address) => Some(address),
                 // A proxy with a single match has nothing else to serve.
@@ -136,6 +202,19 @@ impl<R: Role> ProxySettings<R> {
                 (self.plans).push(plan.map_err(|error| labelled(wanted.label.as_ref(), error))?);
             }
         }
+        self.refuse_loops()
+    }
+
+    /// Refuses a match that leads to another of this proxy's own, as overlapping ranges do.
+    fn refuse_loops(&self) -> anyhow::Result<()> {
+        let listens: HashMap<_, _> = (self.plans.iter())
+            .map(|plan| (plan.listen.port(), plan.listen))
+            .collect();
+        for plan in &self.plans {
+            if let Some(listen) = listens.get(&plan.remote.port()) {
+                refuse_loop(*listen, plan.remote)?;
+            }
+        }
         Ok(())
     }
 
@@ -147,6 +226,7 @@ impl<R: Role> ProxySettings<R> {
     pub(super) fn workers(&self) -> Result<usize, Usage> {
         let cores = thread::available_parallelism().map_or(1, usize::from);
         match self.process.workers.map(usize::from) {
+            None if self.agones.is_some() => Ok(cores.min(MAX_WORKERS)),
             None => Ok(self.wanted.len().min(cores).clamp(1, MAX_WORKERS)),
             Some(workers @ 1..=MAX_WORKERS) => Ok(workers),
             Some(_) => Err(Usage(format!("--workers must be from 1 to {MAX_WORKERS}"))),
@@ -155,11 +235,45 @@ impl<R: Role> ProxySettings<R> {
 
     /// The local addresses and the remote ones, by which interfaces are chosen.
     pub(super) fn addresses(&self) -> (Vec<IpAddr>, Vec<IpAddr>) {
-        self.plans
-            .iter()
-            .map(|plan| (plan.listen.ip(), plan.remote.ip()))
-            .unzip()
+        let pairs = self.plans.iter().map(|it| (it.listen.ip(), it.remote.ip()));
+        let (mut local, remote): (Vec<_>, _) = pairs.unzip();
+        local.extend(self.agones.as_ref().map(|it| it.listen.ip()));
+        (local, remote)
     }
+}
+
+/// The addresses to listen on. Matches with tokens may share one, if they can be told apart.
+fn distinct_ports<R: Role>(wanted: &[WantedMatch<R>]) -> Result<Vec<SocketAddr>, Usage> {
+    let mut ports = Vec::new();
+    let mut shared = HashMap::new();
+    let mut keys = HashSet::new();
+    let mut holders = HashMap::new();
+    for WantedMatch { key, options, .. } in wanted {
+        let listen = key.listen;
+        if options.tokens().is_empty() {
+            ports.push(listen);
+            continue;
+        }
+        let port_options = shared.entry(listen).or_insert_with(|| {
+            ports.push(listen);
+            options.port_options()
+        });
+        let is_taken = |token| *holders.entry((listen, token)).or_insert(key) != key;
+        let advice = if !keys.insert(key) {
+            "give each a `name` of its own"
+        } else if options.tokens().iter().any(is_taken) {
+            "give each `tokens` of its own"
+        } else if *port_options != options.port_options() {
+            "give them the same `allow`, `deny`, `ping` and `keep-token`"
+        } else {
+            continue;
+        };
+        let name = options.name().unwrap_or("with no name");
+        return Err(Usage(format!(
+            "match {name} shares {listen} with others: {advice}"
+        )));
+    }
+    Ok(ports)
 }
 
 fn check_overlap(listens: impl Iterator<Item = SocketAddr>) -> Result<(), Usage> {

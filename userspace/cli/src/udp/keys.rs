@@ -47,7 +47,7 @@ pub(crate) fn keygen(KeygenArgs { file: path }: &KeygenArgs) -> anyhow::Result<(
 }
 
 /// Reads each key file once, however many matches name it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct KeyFiles(HashMap<PathBuf, Keyring>);
 
 impl KeyFiles {

@@ -13,4 +13,8 @@ pub(crate) use self::backend::{Backend, IoChoice};
 pub(crate) use self::closing::close_all;
 pub(crate) use self::closing::take_io;
 pub(crate) use self::counts::{Counts, WarningLimiter, add_datagrams, list};
-pub(crate) use self::thread::{WorkerHandle, wait_for_signal};
+pub(crate) use self::thread::WorkerHandle;
+#[cfg(has_proxy)]
+pub(crate) use self::thread::wait_for_input;
+#[cfg(has_relay)]
+pub(crate) use self::thread::wait_for_signal;

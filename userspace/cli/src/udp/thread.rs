@@ -84,10 +84,19 @@ impl<W: Send + 'static> WorkerHandle<W> {
 
 /// Puts the main thread to sleep until a signal or the deadline. If that fails, the workers keep
 /// running.
+#[cfg(has_relay)]
 pub(crate) fn wait_for_signal(signals: BorrowedFd, deadline: Option<Instant>) {
+    wait_for_input([Some(signals)], deadline);
+}
+
+/// The same for a thread that has other sources besides its signals.
+pub(crate) fn wait_for_input<const N: usize>(
+    sources: [Option<BorrowedFd>; N],
+    deadline: Option<Instant>,
+) {
     /// Signals are still seen this often.
     const PAUSE: Duration = Duration::from_secs(1);
-    if let Err(error) = wait::readable([Some(signals)], deadline) {
+    if let Err(error) = wait::readable(sources, deadline) {
         tracing::warn!("cannot wait for signals, and will try again: {error}");
         thread::sleep(PAUSE);
     }

@@ -4,10 +4,11 @@ use std::mem::zeroed;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::num::NonZeroU32;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::ptr;
 use std::time::Duration;
-use std::{io, ptr};
 
 use fairlag_core::Datagram;
+use nix::errno::Errno;
 
 use super::trace;
 
@@ -16,6 +17,10 @@ pub(super) const MESSAGES: usize = 32;
 
 /// Room for any UDP payload. Pages that no datagram reaches cost nothing.
 const BUFFER: usize = 1 << 16;
+
+/// How often a call is made before its failure is believed. An ICMP error fails the next call on
+/// its socket, whichever peer that is for.
+const ATTEMPTS: usize = 4;
 
 /// Room for a time stamp, a packet info and a fragment size, aligned for `cmsghdr`.
 type Control = [u64; 16];
@@ -88,8 +93,8 @@ impl Messages {
         let fd = socket.as_raw_fd();
         let headers = self.headers.as_mut_ptr();
         // SAFETY: the first `limit` headers point into `self`, with the right lengths.
-        let count = unsafe { libc::recvmmsg(fd, headers, limit as _, 0, ptr::null_mut()) };
-        let count = usize::try_from(count).unwrap_or(0);
+        let call = || unsafe { libc::recvmmsg(fd, headers, limit as _, 0, ptr::null_mut()) };
+        let count = past_icmp_errors(call).unwrap_or(0);
         for (index, header) in self.headers[..count].iter().enumerate() {
             let mut received = Received {
                 peer: read_name(&self.names[index]),
@@ -137,18 +142,32 @@ impl Messages {
         while done < count {
             let rest = &mut self.headers[done..count];
             // SAFETY: these headers point into `self` and to payloads that outlive this call.
-            let sent = unsafe {
+            let call = || unsafe {
                 libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0)
             };
-            if sent > 0 {
-                done += sent as usize;
-            } else {
-                tracing::debug!("cannot send a datagram: {}", io::Error::last_os_error());
-                done += 1;
-                failed += 1;
+            match past_icmp_errors(call) {
+                Ok(sent) => done += sent,
+                Err(error) => {
+                    tracing::debug!("cannot send a datagram: {error}");
+                    done += 1;
+                    failed += 1;
+                }
             }
         }
         (count - failed, failed)
+    }
+}
+
+/// Makes a call that returns a count, and again if its failure may be an earlier datagram's.
+fn past_icmp_errors(mut call: impl FnMut() -> i32) -> Result<usize, Errno> {
+    let mut attempts = 1;
+    loop {
+        match Errno::result(call()) {
+            Ok(count) => return Ok(count as usize),
+            Err(error @ (Errno::EAGAIN | Errno::ENOBUFS | Errno::EPERM)) => return Err(error),
+            Err(error) if attempts == ATTEMPTS => return Err(error),
+            Err(_) => attempts += 1,
+        }
     }
 }
 

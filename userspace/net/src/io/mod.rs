@@ -3,6 +3,7 @@
 
 mod batch;
 mod clocks;
+mod error_queue;
 mod mmsg;
 mod poller;
 mod process;
@@ -31,6 +32,20 @@ pub use self::xdp::{Attachment, Steering, XdpError, XdpIo};
 pub trait Io: Send {
     /// Opens a port, and tells the address that it got.
     fn open(&mut self, address: SocketAddr) -> io::Result<(Port, SocketAddr)>;
+
+    /// Opens a port at an address that belongs to another host. That takes `CAP_NET_RAW` or
+    /// `CAP_NET_ADMIN`, and routes that bring the answers here.
+    fn open_transparent(&mut self, _address: SocketAddr) -> io::Result<Port> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Asks to be told of each datagram from `port` that ICMP refuses.
+    fn watch_unreachable(&mut self, _port: Port) {}
+
+    /// Takes the path of one such datagram. They come with a `receive`.
+    fn next_unreachable(&mut self) -> Option<Path> {
+        None
+    }
 
     /// Closes a port. Its number is not given out again before the next `receive`.
     fn close(&mut self, port: Port);

@@ -6,16 +6,17 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 
 use fairlag_core::{Datagram, Instant, Path, Port};
-use nix::sys::epoll::EpollFlags;
+use nix::sys::epoll::{EpollEvent, EpollFlags};
 use slab::Slab;
 
 use super::batch::Ingress;
 use super::clocks::ClockPair;
 use super::mmsg::{MESSAGES, Messages};
 use super::poller::{MAX_EVENTS, Poller};
-use super::trace::{self, Capture};
+use super::socket_options::Kind;
+use super::trace::Capture;
 use super::watermark::ReadWatermark;
-use super::{Batch, Counters, Io, Waker, socket_options};
+use super::{Batch, Counters, Io, Waker, error_queue, socket_options};
 use crate::clock;
 
 /// The first read of a socket that has never had a backlog asks for only this many datagrams. Most
@@ -30,6 +31,9 @@ pub(super) const READ_BUDGET: usize = 256;
 pub(super) const SEND_BATCH: usize = 64;
 const SEND_BATCH_BYTES: usize = 1 << 17;
 
+/// The refused datagrams that are kept until they are taken. ICMP comes again for the next one.
+const MAX_UNREACHABLE: usize = 256;
+
 /// Epoll tokens of what is not a socket.
 const WAKER: u64 = u64::MAX;
 const FOREIGN: u64 = 1 << 32;
@@ -37,6 +41,7 @@ const FOREIGN: u64 = 1 << 32;
 struct OpenPort {
     socket: UdpSocket,
     address: SocketAddr,
+    kind: Kind,
     /// Whether the socket has ever had a backlog. Only then is it worth asking for its drop count.
     backed_up: bool,
     patient: bool,
@@ -56,6 +61,7 @@ pub struct SocketIo {
     waker: Waker,
     messages: Box<Messages>,
     outgoing: Batch,
+    unreachable: Vec<Path>,
     counters: Counters,
 }
 
@@ -75,6 +81,7 @@ impl SocketIo {
             waker,
             messages: Messages::new(),
             outgoing: Batch::default(),
+            unreachable: Vec::new(),
             counters: Counters::default(),
         })
     }
@@ -91,10 +98,10 @@ impl SocketIo {
     /// by the time that the call returns. `None` if the kernel refused it.
     pub(super) fn trace(&mut self, path: &Path, bytes: &[u8]) -> Option<Vec<Capture>> {
         self.flush();
+        // Discard the traces of any earlier datagram that left late.
+        self.read_errors(path.port);
         let open = self.ports.get(path.port.0 as usize)?.as_ref()?;
         let socket = open.socket.as_fd();
-        // Discard the traces of any earlier datagram that left late.
-        trace::captures(socket);
         let datagram = Datagram {
             path: *path,
             arrived: Instant::ZERO,
@@ -105,7 +112,49 @@ impl SocketIo {
                 .send(socket, open.address.ip(), true, [datagram].into_iter());
         self.counters.socket_sent += sent as u64;
         self.counters.send_errors += failed as u64;
-        (sent > 0).then(|| trace::captures(socket))
+        (sent > 0).then(|| self.read_errors(path.port))
+    }
+
+    /// Empties a port's error queue, which would otherwise end every sleep. Returns its traces.
+    fn read_errors(&mut self, port: Port) -> Vec<Capture> {
+        let Some(Some(open)) = self.ports.get(port.0 as usize) else {
+            return Vec::new();
+        };
+        error_queue::drain(open.socket.as_fd(), |peer| {
+            if self.unreachable.len() < MAX_UNREACHABLE {
+                let local = open.address.ip();
+                self.unreachable.push(Path { port, local, peer });
+            }
+        })
+    }
+
+    /// Reads the socket of one of the poller's events.
+    fn read_ready(
+        &mut self,
+        event: EpollEvent,
+        clocks: &mut Option<ClockPair>,
+        batch: &mut Batch,
+        watermark: &mut ReadWatermark,
+    ) {
+        if event.events().contains(EpollFlags::EPOLLERR) {
+            self.read_errors(Port(event.data() as u32));
+        }
+        self.read(event.data() as usize, clocks, batch, watermark);
+    }
+
+    fn open_as(&mut self, address: SocketAddr, kind: Kind) -> io::Result<(Port, SocketAddr)> {
+        let socket = socket_options::bind(address, kind)?;
+        let address = socket.local_addr()?;
+        let index = self.ports.vacant_key();
+        self.poller.add(&socket, index as u64)?;
+        self.ports.insert(Some(OpenPort {
+            socket,
+            address,
+            kind,
+            backed_up: false,
+            patient: false,
+        }));
+        Ok((Port(index as u32), address))
     }
 
     /// Reads a port's socket, whether or not a sleep found it ready.
@@ -118,8 +167,10 @@ impl SocketIo {
         self.read(port.0 as usize, &mut None, batch, watermark);
     }
 
+    /// The address of a port that AF_XDP may serve. Only the kernel can route a transparent one.
     pub(super) fn address(&self, port: Port) -> Option<SocketAddr> {
-        Some(self.ports.get(port.0 as usize)?.as_ref()?.address)
+        let open = self.ports.get(port.0 as usize)?.as_ref()?;
+        (open.kind != Kind::Transparent).then_some(open.address)
     }
 
     /// Makes `source` end a sleep too. [`Self::gather`] reports it as `token`.
@@ -157,20 +208,7 @@ impl SocketIo {
             match self.poller.event(event).data() {
                 WAKER => self.waker.reset(),
                 token if token & FOREIGN != 0 => foreign(token as u32, batch, &mut watermark),
-                index => {
-                    if self
-                        .poller
-                        .event(event)
-                        .events()
-                        .contains(EpollFlags::EPOLLERR)
-                        && let Some(Some(open)) = self.ports.get(index as usize)
-                    {
-                        // These traces came too late to be of use. Left unread, they would end
-                        // every sleep.
-                        trace::captures(open.socket.as_fd());
-                    }
-                    self.read(index as usize, &mut clocks, batch, &mut watermark);
-                }
+                _ => self.read_ready(self.poller.event(event), &mut clocks, batch, &mut watermark),
             }
         }
         watermark.woken_by(batch, ready < MAX_EVENTS);
@@ -188,8 +226,7 @@ impl SocketIo {
         let ready = self.poller.poll_patient()?;
         let mut clocks = None;
         for event in 0..ready {
-            let index = self.poller.event(event).data() as usize;
-            self.read(index, &mut clocks, batch, watermark);
+            self.read_ready(self.poller.event(event), &mut clocks, batch, watermark);
         }
         if ready == MAX_EVENTS {
             watermark.woken_by(batch, false);
@@ -249,17 +286,28 @@ impl SocketIo {
 
 impl Io for SocketIo {
     fn open(&mut self, address: SocketAddr) -> io::Result<(Port, SocketAddr)> {
-        let socket = socket_options::bind(address, self.traces)?;
-        let address = socket.local_addr()?;
-        let index = self.ports.vacant_key();
-        self.poller.add(&socket, index as u64)?;
-        self.ports.insert(Some(OpenPort {
-            socket,
-            address,
-            backed_up: false,
-            patient: false,
-        }));
-        Ok((Port(index as u32), address))
+        let kind = if self.traces {
+            Kind::Tracing
+        } else {
+            Kind::Plain
+        };
+        self.open_as(address, kind)
+    }
+
+    fn open_transparent(&mut self, address: SocketAddr) -> io::Result<Port> {
+        Ok(self.open_as(address, Kind::Transparent)?.0)
+    }
+
+    fn watch_unreachable(&mut self, port: Port) {
+        if let Some(Some(open)) = self.ports.get(port.0 as usize)
+            && let Err(error) = socket_options::receive_errors(&open.socket, open.address)
+        {
+            tracing::debug!("cannot ask for ICMP errors: {error}");
+        }
+    }
+
+    fn next_unreachable(&mut self) -> Option<Path> {
+        self.unreachable.pop()
     }
 
     fn close(&mut self, port: Port) {
@@ -268,6 +316,7 @@ impl Io for SocketIo {
             self.counters.receive_overflows += overflows(&open);
             self.patient_ports -= usize::from(open.patient);
             self.closed.push(port.0 as usize);
+            self.unreachable.retain(|path| path.port != port);
         }
     }
 

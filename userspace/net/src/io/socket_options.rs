@@ -14,9 +14,20 @@ use super::trace;
 /// what is in use.
 const BUFFER_BYTES: usize = 4 << 20;
 
-/// Opens a socket that does not block, and that stamps arrivals. With `traces`, it also reports
-/// each arrival's interface and whether it came in fragments, and can trace what it sends.
-pub(super) fn bind(address: SocketAddr, traces: bool) -> io::Result<UdpSocket> {
+/// What a socket is for, beyond plain sending and receiving.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Plain,
+    /// It reports each arrival's interface and whether it came in fragments, and can trace what it
+    /// sends.
+    Tracing,
+    /// Its address belongs to another host.
+    Transparent,
+}
+
+/// Opens a socket that does not block, and that stamps arrivals.
+pub(super) fn bind(address: SocketAddr, kind: Kind) -> io::Result<UdpSocket> {
+    let traces = kind == Kind::Tracing;
     let socket = Socket::new(
         Domain::for_address(address),
         Type::DGRAM.nonblocking(),
@@ -24,6 +35,11 @@ pub(super) fn bind(address: SocketAddr, traces: bool) -> io::Result<UdpSocket> {
     )?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
+    }
+    match address {
+        _ if kind != Kind::Transparent => {}
+        SocketAddr::V4(_) => set_option(&socket, libc::IPPROTO_IP, libc::IP_TRANSPARENT, 1)?,
+        SocketAddr::V6(_) => set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_TRANSPARENT, 1)?,
     }
     if traces {
         trace::enable(socket.as_fd())?;
@@ -50,6 +66,15 @@ pub(super) fn bind(address: SocketAddr, traces: bool) -> io::Result<UdpSocket> {
     set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, never)?;
     socket.bind(&address.into())?;
     Ok(socket.into())
+}
+
+/// Has ICMP errors put on the socket's error queue. Each also fails the next call on the socket.
+pub(super) fn receive_errors(socket: &UdpSocket, address: SocketAddr) -> io::Result<()> {
+    setsockopt(socket, sockopt::Ipv4RecvErr, &true)?;
+    if address.is_ipv6() {
+        setsockopt(socket, sockopt::Ipv6RecvErr, &true)?;
+    }
+    Ok(())
 }
 
 fn set_option(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {

@@ -2,12 +2,10 @@
 //! returns the whole frame on the socket's error queue: once from each interface that it is queued
 //! on, and once from the driver. By then routing, netfilter, IPsec and tc have all been applied.
 
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-use fairlag_common::steer::CHUNK;
 use nix::errno::Errno;
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 
 /// `SO_TIMESTAMPING_OLD`. Before Linux 6.8 a control message may not use the newer number, which is
 /// what a 32-bit libc may give. No time is read, so its width does not matter.
@@ -16,15 +14,6 @@ pub(super) const SO_TIMESTAMPING: i32 = 37;
 /// What a traced datagram asks for.
 pub(super) const REQUEST: u32 =
     libc::SOF_TIMESTAMPING_TX_SCHED | libc::SOF_TIMESTAMPING_TX_SOFTWARE;
-
-/// `SCM_TSTAMP_SND`, from linux/errqueue.h.
-const STAMP_IN_DRIVER: u32 = 0;
-
-/// Room for a time, a packet info and an extended error with its address.
-const CONTROL_BYTES: usize = 256;
-
-/// The most captures that are read at once. The kernel stacks at most eight interfaces.
-const MAX_CAPTURES: usize = 16;
 
 /// A traced datagram at one point on its way out.
 pub(super) struct Capture {
@@ -50,39 +39,4 @@ pub(super) fn enable(socket: BorrowedFd) -> io::Result<()> {
         )
     })?;
     Ok(())
-}
-
-/// Takes the captures that are waiting on the socket's error queue, in order.
-pub(super) fn captures(socket: BorrowedFd) -> Vec<Capture> {
-    std::iter::from_fn(|| next(socket))
-        .take(MAX_CAPTURES)
-        .collect()
-}
-
-fn next(socket: BorrowedFd) -> Option<Capture> {
-    let mut frame = [0; CHUNK as usize];
-    let mut controls = vec![0; CONTROL_BYTES];
-    let mut buffers = [IoSliceMut::new(&mut frame)];
-    let flags = MsgFlags::MSG_ERRQUEUE;
-    let message =
-        recvmsg::<()>(socket.as_raw_fd(), &mut buffers, Some(&mut controls), flags).ok()?;
-    let mut interface = 0;
-    let mut in_driver = false;
-    let length = message.bytes;
-    for control in message.cmsgs().ok()? {
-        match control {
-            ControlMessageOwned::Ipv4PacketInfo(info) => interface = info.ipi_ifindex as _,
-            ControlMessageOwned::Ipv6PacketInfo(info) => interface = info.ipi6_ifindex as _,
-            ControlMessageOwned::Ipv4RecvErr(stamp, _)
-            | ControlMessageOwned::Ipv6RecvErr(stamp, _) => {
-                in_driver = stamp.ee_info == STAMP_IN_DRIVER;
-            }
-            _ => {}
-        }
-    }
-    Some(Capture {
-        interface,
-        in_driver,
-        frame: frame.get(..length)?.to_vec(),
-    })
 }

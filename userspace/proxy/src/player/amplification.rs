@@ -11,6 +11,17 @@ const FREE_AMPLIFICATION: usize = 3;
 /// lets a full server's players join at once, and keeps a flood of forged addresses cheap.
 const ALLOWANCES_PER_SECOND: u32 = 64;
 
+/// Clients that only listen may use this many of them, which leaves the rest to newcomers.
+const LISTENERS_ALLOWANCES_PER_SECOND: u32 = 48;
+
+/// What all of a match's addresses that have never answered may be sent together.
+#[derive(Default)]
+pub(super) struct SharedCap {
+    all: Bucket,
+    /// Those that are past their own allowance.
+    listeners: Bucket,
+}
+
 /// The bytes exchanged with an address that has not yet answered an update.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Unconfirmed {
@@ -23,20 +34,25 @@ impl Unconfirmed {
         self.received = self.received.saturating_add(bytes);
     }
 
-    /// Says whether `bytes` more may be sent, and counts them if so. What is not free must fit both
-    /// this address's `allowance` and the `shared` bucket of all such addresses.
+    /// Says whether `bytes` more may be sent, and counts them if so. What is not free must fit the
+    /// `shared` cap, and also this address's `allowance` unless it `may_listen`.
     pub(super) fn try_send(
         &mut self,
         bytes: usize,
         allowance: u32,
-        shared: &mut Bucket,
+        may_listen: bool,
+        shared: &mut SharedCap,
         now: Instant,
     ) -> bool {
         let total = self.sent.saturating_add(bytes);
         let excess = total.saturating_sub(self.received.saturating_mul(FREE_AMPLIFICATION));
-        let shared_rate = allowance.saturating_mul(ALLOWANCES_PER_SECOND);
-        let allowed =
-            excess <= allowance as usize && shared.take(excess.min(bytes) as u32, shared_rate, now);
+        let take = |bucket: &mut Bucket, allowances: u32| {
+            let rate = allowance.saturating_mul(allowances);
+            bucket.take(excess.min(bytes) as u32, rate, now)
+        };
+        let is_entitled = excess <= allowance as usize
+            || (may_listen && take(&mut shared.listeners, LISTENERS_ALLOWANCES_PER_SECOND));
+        let allowed = is_entitled && take(&mut shared.all, ALLOWANCES_PER_SECOND);
         if allowed {
             self.sent = total;
         }

@@ -9,6 +9,7 @@ use fairlag_tunnel::internal::Dialer;
 
 use super::amplification::Unconfirmed;
 use super::reaction_timer::ReactionTimer;
+use super::repeats::Repeats;
 use crate::message::{PlayerId, Seq, Up, WATERMARK_WINDOW};
 use crate::report::Standing;
 
@@ -32,6 +33,10 @@ pub(super) struct Client {
     pub(super) unconfirmed: Option<Unconfirmed>,
     pub(super) rate_limit: Bucket,
     pub(super) last_action: Instant,
+    /// When the game last wrote to the player, if that keeps them from expiring.
+    pub(super) last_update: Instant,
+    /// Since the player's last datagram, ICMP has said that nobody is at the address.
+    pub(super) is_unreachable: bool,
     pub(super) updates: u64,
     pub(super) actions: u64,
 }
@@ -49,6 +54,8 @@ impl Client {
             unconfirmed: Some(Unconfirmed::default()),
             rate_limit: Bucket::default(),
             last_action: now,
+            last_update: now,
+            is_unreachable: false,
             updates: 0,
             actions: 0,
         }
@@ -75,14 +82,17 @@ impl Client {
         tunnel.send(&head, payload, now, host);
     }
 
-    /// Sends a Join, unless the server proxy already knows the player.
+    /// The Join that is due, unless the server proxy already knows the player.
+    fn join(&self) -> Option<Up<'static>> {
+        (!self.seated).then_some(Up::Join {
+            seq: self.next_seq,
+            address: self.path.peer,
+            seat: self.seat,
+        })
+    }
+
     pub(super) fn ensure_joined(&self, tunnel: &mut Dialer, now: Instant, host: &mut impl Host) {
-        if !self.seated {
-            let join = Up::Join {
-                seq: self.next_seq,
-                address: self.path.peer,
-                seat: self.seat,
-            };
+        if let Some(join) = self.join() {
             self.send(join, tunnel, now, host);
         }
     }
@@ -92,6 +102,7 @@ impl Client {
         &mut self,
         action: &Datagram,
         tunnel: &mut Dialer,
+        repeats: &mut Repeats,
         now: Instant,
         host: &mut impl Host,
     ) {
@@ -102,13 +113,26 @@ impl Client {
         }
         self.path = action.path;
         self.last_action = now;
-        self.ensure_joined(tunnel, now, host);
-        let message = Up::Action {
-            seq: self.next_seq,
-            reactions: self.reaction_timer.read(action.arrived),
-            payload: action.bytes,
+        self.is_unreachable = false;
+        if let Some(join) = self.join() {
+            repeats.keep(self.id, &join, now);
+            self.send(join, tunnel, now, host);
+        }
+        let seq = self.next_seq;
+        let reactions = self.reaction_timer.read(action.arrived);
+        let payload = action.bytes;
+        let repeat = Up::Repeat {
+            seq,
+            reactions: reactions.clone(),
+            payload,
         };
-        self.send(message, tunnel, now, host);
+        repeats.keep(self.id, &repeat, now);
+        let original = Up::Action {
+            seq,
+            reactions,
+            payload,
+        };
+        self.send(original, tunnel, now, host);
         self.next_seq = self.next_seq.next();
         self.actions += 1;
     }

@@ -5,6 +5,8 @@ mod amplification;
 mod client;
 mod proxy;
 mod reaction_timer;
+mod rebuild;
+mod repeats;
 mod settings;
 mod watermark_timer;
 

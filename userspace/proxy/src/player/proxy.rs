@@ -9,9 +9,14 @@ use fairlag_core::{Datagram, Event, Host, Instant, Path, Port, Seed, Service};
 use fairlag_tunnel::internal::{Dialer, Heard};
 use slab::Slab;
 
+use super::amplification::SharedCap;
 use super::client::Client;
+use super::rebuild::Rebuilder;
+use super::repeats::Repeats;
 use super::settings::PlayerSettings;
 use super::watermark_timer::WatermarkTimer;
+use crate::details::{GameFault, MatchDetails};
+use crate::features::PlayerFeatures;
 use crate::growth::insert_compact;
 use crate::message::{Down, PlayerId, SLOWEST_PACE, Up};
 use crate::report::{MatchReport, PlayerReport};
@@ -32,14 +37,18 @@ const INDEX_MASK: u32 = (1 << INDEX_BITS) - 1;
 /// The player proxy of one match.
 pub struct PlayerProxy {
     settings: PlayerSettings,
+    features: PlayerFeatures,
     tunnel: Dialer,
+    rebuilder: Rebuilder,
+    repeats: Repeats,
+    /// What the server proxy last said of the game.
+    game_fault: Option<GameFault>,
     players: Slab<Client>,
     by_address: HashMap<SocketAddr, usize>,
     generation: u16,
     census: Census,
     join_limit: Bucket,
-    /// The bytes that all addresses that have never answered may be sent together.
-    unconfirmed_limit: Bucket,
+    unconfirmed_cap: SharedCap,
     /// Until this time the match counts as full, because a newcomer was refused.
     crowded_until: Instant,
     watermark_timer: WatermarkTimer,
@@ -49,6 +58,8 @@ pub struct PlayerProxy {
     reassembled: Vec<u8>,
     updates: u64,
     actions: u64,
+    /// The updates that were withheld from unconfirmed addresses that ICMP has refused.
+    unreachable: u64,
 }
 
 impl PlayerProxy {
@@ -56,18 +67,23 @@ impl PlayerProxy {
     pub fn new(port: Port, upstream: Path, settings: PlayerSettings, seed: Seed) -> Self {
         Self {
             tunnel: Dialer::new(upstream, settings.keys.clone(), seed),
+            features: PlayerFeatures::default(),
+            rebuilder: Rebuilder::new(seed),
+            repeats: Repeats::default(),
+            game_fault: None,
             players: Slab::new(),
             by_address: HashMap::new(),
             generation: 0,
             census: Census::default(),
             join_limit: Bucket::default(),
-            unconfirmed_limit: Bucket::default(),
+            unconfirmed_cap: SharedCap::default(),
             crowded_until: Instant::ZERO,
             watermark_timer: WatermarkTimer::new(port),
             next_sweep: Instant::ZERO,
             reassembled: Vec::new(),
             updates: 0,
             actions: 0,
+            unreachable: 0,
             settings,
         }
     }
@@ -107,6 +123,36 @@ impl PlayerProxy {
         self.players.iter().map(report).collect()
     }
 
+    #[doc(hidden)]
+    pub fn set_features(&mut self, features: PlayerFeatures) {
+        self.features = features;
+    }
+
+    #[doc(hidden)]
+    pub fn details(&self) -> MatchDetails {
+        MatchDetails {
+            observed: None,
+            counts: vec![
+                ("links_rebuilt", self.rebuilder.count()),
+                ("not_repeated", self.repeats.refused()),
+                ("unreachable", self.unreachable),
+            ],
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn game_fault(&self, now: Instant) -> Option<GameFault> {
+        self.game_fault.filter(|_| self.tunnel.is_up(now))
+    }
+
+    /// Takes note that ICMP has refused a datagram that was sent on `path`.
+    #[doc(hidden)]
+    pub fn on_unreachable(&mut self, path: &Path) {
+        if let Some(index) = self.by_address.get(&path.peer) {
+            self.players[*index].is_unreachable = true;
+        }
+    }
+
     fn rtt_ms(&self) -> Option<f64> {
         self.tunnel
             .link()
@@ -143,18 +189,28 @@ impl PlayerProxy {
         if !player.rate_limit.take(1, self.settings.max_rate, now) {
             return Err(Event::OverRate);
         }
-        player.forward_action(action, &mut self.tunnel, now, host);
+        self.repeats.send(&mut self.tunnel, now, host);
+        player.forward_action(action, &mut self.tunnel, &mut self.repeats, now, host);
         self.actions += 1;
         Ok(())
     }
 
+    /// Makes ready to introduce every player again, to a server proxy that may have forgotten them.
+    fn unseat_all(&mut self, has_restarted: bool) {
+        self.repeats.reset();
+        self.game_fault = None;
+        for (_, player) in &mut self.players {
+            player.seated = false;
+            if has_restarted {
+                player.reaction_timer.reset();
+            }
+        }
+    }
+
     fn on_frame(&mut self, mut heard: Heard, now: Instant, host: &mut impl Host) {
         if heard.reconnected {
-            for (_, player) in &mut self.players {
-                player.seated = false;
-                if heard.restarted {
-                    player.reaction_timer.reset();
-                }
+            self.unseat_all(heard.restarted);
+            for (_, player) in &self.players {
                 player.ensure_joined(&mut self.tunnel, now, host);
             }
         }
@@ -184,7 +240,12 @@ impl PlayerProxy {
         let index = (id.0 & INDEX_MASK) as usize;
         let player = self.players.get_mut(index).filter(|player| player.id == id);
         match (message, player) {
-            (Down::Pace(pace), _) => self.watermark_timer.set_pace(pace, now),
+            (Down::Pace(terms), _) => {
+                self.watermark_timer.set_terms(&terms, now);
+                let budget = self.features.repair.then_some(terms.repeat_budget);
+                self.repeats.set_budget(budget.unwrap_or(0));
+                self.game_fault = terms.game_fault;
+            }
             (Down::Update { round, payload }, Some(_)) => {
                 return self.on_update(index, round, payload, now, host);
             }
@@ -216,11 +277,21 @@ impl PlayerProxy {
         host: &mut impl Host,
     ) -> Result<(), Event> {
         let player = &mut self.players[index];
-        let allowance = self.settings.max_unconfirmed_bytes;
-        if let Some(unconfirmed) = &mut player.unconfirmed
-            && !unconfirmed.try_send(payload.len(), allowance, &mut self.unconfirmed_limit, now)
-        {
-            return Err(Event::Unconfirmed);
+        // ICMP is easily forged, so it never stops the updates of a player who has answered.
+        if let Some(unconfirmed) = &mut player.unconfirmed {
+            if player.is_unreachable {
+                self.unreachable += 1;
+                return Ok(());
+            }
+            let allowance = self.settings.max_unconfirmed_bytes;
+            let may_listen = self.features.streams_to_unconfirmed;
+            let cap = &mut self.unconfirmed_cap;
+            if !unconfirmed.try_send(payload.len(), allowance, may_listen, cap, now) {
+                return Err(Event::Unconfirmed);
+            }
+        }
+        if self.features.keeps_listeners && !player.is_unreachable {
+            player.last_update = now;
         }
         host.send(&player.path, payload);
         player.updates += 1;
@@ -241,6 +312,7 @@ impl PlayerProxy {
         settled: Instant,
         host: &mut impl Host,
     ) {
+        self.repeats.send(&mut self.tunnel, now, host);
         let mut in_play = 0;
         for (_, player) in &mut self.players {
             if everyone {
@@ -261,7 +333,8 @@ impl PlayerProxy {
             let is_crowded_out = player.unconfirmed.is_some()
                 && now < self.crowded_until
                 && silence > CROWDED_TIMEOUT;
-            if silence <= idle_timeout && !is_crowded_out {
+            let idle = silence.min(now - player.last_update);
+            if idle <= idle_timeout && !is_crowded_out {
                 return true;
             }
             if player.seated {
@@ -286,6 +359,12 @@ impl Service for PlayerProxy {
     }
 
     fn poll(&mut self, now: Instant, settled: Instant, host: &mut impl Host) -> Option<Instant> {
+        let keys = &self.settings.keys;
+        if self.features.rebuilds_link && self.rebuilder.poll(&mut self.tunnel, keys, settled, host)
+        {
+            self.unseat_all(true);
+            self.watermark_timer.on_sent(0, now, host);
+        }
         let sweep_is_due = self.next_sweep <= now;
         if sweep_is_due {
             self.next_sweep = (now + SLOWEST_PACE).last_beat();
@@ -296,10 +375,11 @@ impl Service for PlayerProxy {
             self.send_watermarks(sweep_is_due, now, settled, host);
         }
         let next_sweep = (!self.players.is_empty()).then_some(self.next_sweep);
+        let repeats_due = self.repeats.poll(&mut self.tunnel, now, host);
         let tunnel_due = self.tunnel.poll(now, settled, host);
         sooner(
             sooner(self.watermark_timer.due(), next_sweep),
-            Some(tunnel_due),
+            sooner(repeats_due, Some(tunnel_due)),
         )
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fairlag_core::{Host, Instant, Port};
 
-use crate::message::{FASTEST_PACE, SLOWEST_PACE};
+use crate::message::{FASTEST_PACE, LinkTerms, SLOWEST_PACE};
 
 /// In a crowd the pace slows by this much a player, which keeps the link to about 50,000
 /// watermarks a second. The crowd's own actions make up for it.
@@ -28,6 +28,8 @@ pub(super) struct WatermarkTimer {
     port: Port,
     /// The time between watermarks that the server proxy has asked for.
     pace: Duration,
+    /// The server proxy holds no action, so none may wait here either.
+    holds_nothing: bool,
     due: Option<Instant>,
     /// The actual time from the last watermarks to the next.
     interval: Option<Duration>,
@@ -40,6 +42,7 @@ impl WatermarkTimer {
         Self {
             port,
             pace: FASTEST_PACE,
+            holds_nothing: false,
             due: None,
             interval: None,
             patient: false,
@@ -54,7 +57,9 @@ impl WatermarkTimer {
         self.interval
     }
 
-    pub(super) fn set_pace(&mut self, pace: Duration, now: Instant) {
+    pub(super) fn set_terms(&mut self, terms: &LinkTerms, now: Instant) {
+        self.holds_nothing = terms.holds_nothing;
+        let pace = terms.pace;
         if pace < self.pace {
             self.due = self.due.map(|due| due.min(now));
         }
@@ -81,7 +86,7 @@ impl WatermarkTimer {
             FASTEST_PACE => BATCHING_PLAYERS_AT_FASTEST_PACE,
             _ => BATCHING_PLAYERS,
         };
-        let patient = in_play >= enough_players;
+        let patient = in_play >= enough_players && !self.holds_nothing;
         if std::mem::replace(&mut self.patient, patient) != patient {
             host.set_patient(self.port, patient);
         }

@@ -30,6 +30,11 @@ impl GameClock {
         self.play_time
     }
 
+    /// When the tick in progress began.
+    pub(super) fn latest_tick(&self) -> Instant {
+        self.ticks[0]
+    }
+
     /// Takes note that a player in play is in the round that began at `start`. Their round before
     /// it began at `previous`.
     pub(super) fn on_round(&mut self, previous: Instant, start: Instant) {

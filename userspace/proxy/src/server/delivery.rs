@@ -3,14 +3,16 @@
 use std::time::Duration;
 
 use fairlag_core::{Host, Instant, Path};
-use hdrhistogram::Histogram;
 
+use super::enet::EnetSession;
 use super::game_header::GameHeader;
+use super::hold_times::HoldTimes;
 use super::player::Player;
 use super::settings::ServerSettings;
 use super::table::PlayerIndex;
+use crate::features::{ProxyProtocol, ServerFeatures};
+use crate::proxy_protocol::{Transport, emit_proxy_header};
 use crate::queue::Released;
-use crate::report::Percentiles;
 use crate::rounds::Round;
 
 /// What an action costs besides its payload, so that empty ones count against the limit too.
@@ -20,61 +22,38 @@ const BYTES_PER_ACTION: usize = 256;
 const MAX_SPARE_CAPACITY: usize = 2048;
 const MAX_SPARES: usize = 8192;
 
-/// Hold times are counted in steps of 3 to 6%, and of at least 16 µs. Finer steps would double the
-/// memory that a small match takes.
-const HOLD_RESOLUTION_MICROS: u64 = 16;
-const HOLD_DIGITS: u8 = 1;
-
 /// An action in the queue.
 pub(super) struct Action {
     /// A player stays in the table for as long as an action of theirs is held.
     pub(super) player: PlayerIndex,
     /// The newest update that the player had, and the time since.
     pub(super) reaction: Option<(Round, Duration)>,
+    /// This is set if the action has a place in the fair order.
+    pub(super) virtual_time: Option<Instant>,
     pub(super) late: bool,
+    /// The game has the action already, and this only stands for it in the queue.
+    pub(super) is_shadow: bool,
     pub(super) arrived: Instant,
     pub(super) payload: Vec<u8>,
 }
 
+#[derive(Default)]
 pub(super) struct Delivery {
     spare: Vec<Vec<u8>>,
-    /// The buffer in which an action is joined to its header.
-    with_header: Vec<u8>,
+    /// The buffer in which an action is joined to its headers.
+    with_headers: Vec<u8>,
     queued_bytes: usize,
-    hold_micros: Histogram<u64>,
+    pub(super) hold_times: HoldTimes,
+    /// The actions in which ENet's time stamps were changed.
+    pub(super) enet_adjusted: u64,
 }
 
 impl Delivery {
-    pub(super) fn new() -> Self {
-        // It starts at the smallest size that is allowed, and grows as longer holds are seen.
-        let mut hold_micros = Histogram::new_with_bounds(
-            HOLD_RESOLUTION_MICROS,
-            2 * HOLD_RESOLUTION_MICROS,
-            HOLD_DIGITS,
-        )
-        .expect("these are in range");
-        hold_micros.auto(true);
-        Self {
-            spare: Vec::new(),
-            with_header: Vec::new(),
-            queued_bytes: 0,
-            hold_micros,
-        }
-    }
-
     pub(super) fn queued_bytes(&self) -> usize {
         self.queued_bytes
     }
 
-    pub(super) fn delivered(&self) -> u64 {
-        self.hold_micros.len()
-    }
-
-    pub(super) fn hold_times(&self) -> Percentiles {
-        Percentiles::of_micros(&self.hold_micros)
-    }
-
-    /// A copy of `payload`, which counts as queued until it is delivered.
+    /// A copy of `payload`, which counts as queued until it is freed.
     pub(super) fn copy_payload(&mut self, payload: &[u8]) -> Vec<u8> {
         self.queued_bytes += BYTES_PER_ACTION + payload.len();
         let mut copy = self.spare.pop().unwrap_or_default();
@@ -82,19 +61,41 @@ impl Delivery {
         copy
     }
 
+    pub(super) fn free(&mut self, mut payload: Vec<u8>) {
+        self.queued_bytes -= BYTES_PER_ACTION + payload.len();
+        if payload.capacity() <= MAX_SPARE_CAPACITY && self.spare.len() < MAX_SPARES {
+            payload.clear();
+            self.spare.push(payload);
+        }
+    }
+
     pub(super) fn deliver(
         &mut self,
         Released { mut action, split }: Released<Action>,
-        player: &Player,
+        player: &mut Player,
         settings: &ServerSettings,
+        features: &ServerFeatures,
         now: Instant,
         host: &mut impl Host,
     ) {
-        let path = Path {
-            port: player.port,
-            local: player.seat.ip(),
-            peer: settings.game,
-        };
+        let hold = now - action.arrived;
+        self.hold_times.record(hold);
+        if let Some(session) = EnetSession::opened_by(&action.payload, hold, now) {
+            player.enet = Some(Box::new(session));
+        } else if let Some(session) = &mut player.enet
+            && features.adjust_enet
+            && !features.observe
+        {
+            let changed = session.adjust(&mut action.payload, hold, player.round_trip, now);
+            self.enet_adjusted += u64::from(changed);
+        }
+
+        let headers = &mut self.with_headers;
+        headers.clear();
+        let is_first = !std::mem::replace(&mut player.is_introduced, true);
+        if (features.proxy_protocol).is_some_and(|it| is_first || it == ProxyProtocol::Every) {
+            emit_proxy_header(Transport::Datagram, player.address, settings.game, headers);
+        }
         if settings.game_header {
             let header = GameHeader {
                 reaction: action.reaction,
@@ -102,18 +103,19 @@ impl Delivery {
                 split,
                 player: player.address,
             };
-            self.with_header.clear();
-            header.emit(&mut self.with_header);
-            self.with_header.extend_from_slice(&action.payload);
-            host.send(&path, &self.with_header);
-        } else {
+            header.emit(headers);
+        }
+        let path = Path {
+            port: player.port,
+            local: player.seat.ip(),
+            peer: settings.game,
+        };
+        if headers.is_empty() {
             host.send(&path, &action.payload);
+        } else {
+            headers.extend_from_slice(&action.payload);
+            host.send(&path, headers);
         }
-        self.hold_micros += (now - action.arrived).as_micros() as u64;
-        self.queued_bytes -= BYTES_PER_ACTION + action.payload.len();
-        if action.payload.capacity() <= MAX_SPARE_CAPACITY && self.spare.len() < MAX_SPARES {
-            action.payload.clear();
-            self.spare.push(action.payload);
-        }
+        self.free(action.payload);
     }
 }

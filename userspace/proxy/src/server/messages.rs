@@ -5,14 +5,25 @@ use std::time::Duration;
 
 use fairlag_core::{Datagram, Event, Host, Instant};
 
+use super::copies::CopyFilter;
 use super::delivery::Action;
 use super::player::{Player, Route};
 use super::proxy::ServerProxy;
 use super::settings::LatePolicy;
+use super::sources::open_transparent;
 use super::table::PlayerIndex;
 use crate::message::{Down, Reactions, Seq, Up};
 use crate::order_key::NEVER;
+use crate::queue::Released;
 use crate::report::Standing;
+
+/// An action as its message gives it.
+struct Incoming<'a> {
+    seq: Seq,
+    reactions: Reactions,
+    payload: &'a [u8],
+    arrived: Instant,
+}
 
 impl ServerProxy {
     /// Takes a datagram at the tunnel's port, and handles each message in it.
@@ -54,10 +65,21 @@ impl ServerProxy {
     ) -> Result<(), Event> {
         let index = match message {
             Up::Join { seq, address, seat } => self.on_join(route, seq, address, seat, host)?,
+            // The original has been counted and answered, if it came.
+            Up::Repeat { .. } if self.players.by_route(route).is_none() => return Ok(()),
             _ => self.players.by_route(route).ok_or(Event::UnknownPlayer)?,
         };
         let player = &mut self.players[index];
         player.expires = now + self.settings.limits.idle_timeout;
+        match message {
+            Up::Action { seq, .. } if !player.copies.accept_original(seq) => return Ok(()),
+            Up::Repeat { seq, .. } if !player.copies.accept_repeat(seq, now) => return Ok(()),
+            Up::Repeat { .. } => {
+                self.repaired += 1;
+                self.last_repair = Some(now);
+            }
+            _ => {}
+        }
         match message {
             Up::Join { .. } => {
                 let seat = Down::Seat(player.seat);
@@ -67,7 +89,20 @@ impl ServerProxy {
                 seq,
                 reactions,
                 payload,
-            } => self.on_action(index, seq, &reactions, payload, arrived, host),
+            }
+            | Up::Repeat {
+                seq,
+                reactions,
+                payload,
+            } => {
+                let action = Incoming {
+                    seq,
+                    reactions,
+                    payload,
+                    arrived,
+                };
+                self.on_action(index, &action, now, host);
+            }
             Up::Watermark { seq, reactions } => {
                 let (earliest, latest) =
                     player.plausible_times(self.tunnel.link(route.link), arrived);
@@ -101,6 +136,7 @@ impl ServerProxy {
         }
         if let Some(index) = self.find_returning(route, address, former_seat) {
             self.queue.renumber(self.players[index].lane, seq);
+            self.players[index].copies = CopyFilter::new(seq);
             self.players.reroute(index, Some(route));
             return Ok(index);
         }
@@ -144,17 +180,28 @@ impl ServerProxy {
             return Err(Event::QueueFull);
         }
         let via = self.tunnel.link(route.link).path().peer.ip();
-        let opened = self
-            .sources
-            .open(address, via, former_seat, self.settings.game, host);
+        let game = self.settings.game;
+        let wants_own = self.features.transparent;
+        let own = wants_own.then(|| open_transparent(address, via, former_seat, game, host));
+        let own = own.flatten();
+        let opened = own.or_else(|| self.sources.open(address, via, former_seat, game, host));
         let (port, seat) = opened.ok_or(Event::NoSourcePort)?;
+        self.not_transparent += u64::from(wants_own && own.is_none());
         let index = self.players.insert(Player {
             address,
             via,
             route: None,
             port,
             seat,
+            is_transparent: own.is_some(),
+            is_introduced: false,
             lane: self.queue.add_lane(seq),
+            copies: CopyFilter::new(seq),
+            round_trip: Duration::ZERO,
+            waiting: 0,
+            last_due: Instant::ZERO,
+            enet: None,
+            tally: None,
             membership: Default::default(),
             history: Default::default(),
             activity: Default::default(),
@@ -177,12 +224,15 @@ impl ServerProxy {
     fn on_action(
         &mut self,
         index: PlayerIndex,
-        seq: Seq,
-        reactions: &Reactions,
-        payload: &[u8],
-        arrived: Instant,
+        incoming: &Incoming,
+        now: Instant,
         host: &mut impl Host,
     ) {
+        let &Incoming { seq, arrived, .. } = incoming;
+        let reactions = &incoming.reactions;
+        if std::mem::take(&mut self.must_drain) {
+            self.release_all(NEVER, now, host);
+        }
         let player = &mut self.players[index];
         let Some(link) = player.link(&self.tunnel) else {
             return;
@@ -209,6 +259,7 @@ impl ServerProxy {
         }
 
         player.actions += 1;
+        player.round_trip = link.round_trip().mean();
         player.conversation.on_action(arrived);
         player.activity.on_action(self.clock.play_time());
         self.queue
@@ -219,19 +270,32 @@ impl ServerProxy {
         if late {
             player.late += 1;
             host.note(Event::Late, player.address);
-            if self.settings.late == LatePolicy::Drop {
+            if self.settings.late == LatePolicy::Drop && !self.features.observe {
                 return host.note(Event::LateDropped, player.address);
             }
         }
 
-        let action = Action {
+        let lane = player.lane;
+        let key = (is_timed && !late).then_some(resolved.key);
+        let mut action = Action {
             player: index,
             reaction: resolved.key.round().map(|round| (round, resolved.reaction)),
+            virtual_time: key.map(|key| key.virtual_time()),
             late,
+            is_shadow: false,
             arrived,
-            payload: self.delivery.copy_payload(payload),
+            payload: self.delivery.copy_payload(incoming.payload),
         };
-        let key = (is_timed && !late).then_some(resolved.key);
-        self.queue.push(player.lane, seq, key, action);
+        if self.features.observe {
+            let shadow = Action {
+                is_shadow: true,
+                payload: self.delivery.copy_payload(&[]),
+                ..action
+            };
+            let action = std::mem::replace(&mut action, shadow);
+            let split = false;
+            self.deliver(Released { action, split }, now, host);
+        }
+        self.queue.push(lane, seq, key, action);
     }
 }

@@ -7,9 +7,15 @@
 mod activity;
 mod clock;
 mod conversation;
+mod copies;
 mod delivery;
+mod enet;
 mod game_header;
+mod game_watch;
+mod hold_times;
 mod messages;
+mod min_wait;
+mod observer;
 mod pace;
 mod player;
 mod proxy;
@@ -22,3 +28,4 @@ mod updates;
 
 pub use self::proxy::ServerProxy;
 pub use self::settings::{LatePolicy, ServerSettings};
+pub use self::sources::{can_be_transparent, preferred_source};

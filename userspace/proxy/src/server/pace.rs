@@ -6,29 +6,29 @@ use std::time::Duration;
 use fairlag_core::{Host, Instant};
 use fairlag_tunnel::internal::Link;
 
-use crate::message::{Down, FASTEST_PACE, PlayerId, SLOWEST_PACE};
+use crate::message::{Down, FASTEST_PACE, LinkTerms, PlayerId, SLOWEST_PACE};
 
 /// A nearer player proxy sends at least this often: if the farthest player leaves, it is the delay
 /// until the new pace takes hold.
 const NEAR_PACE: Duration = Duration::from_millis(16);
 
-/// The pace is said again this often, in case it was lost.
+/// The terms are said again this often, in case they were lost.
 const REPEAT_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Keeps one link's player proxy told of its pace.
+/// Keeps one link's player proxy told of its terms.
 #[derive(Default)]
 pub(super) struct PaceSender {
-    /// The pace that was last sent.
-    told: Option<Duration>,
+    told: Option<LinkTerms>,
     told_at: Instant,
 }
 
 impl PaceSender {
-    /// Sends the pace if it has changed or is due again. `farthest` is the longest round trip that
-    /// is waited for, if there is more than one player.
+    /// Sends `terms` with this link's pace, if they have changed or are due again. `farthest` is the
+    /// longest round trip that is waited for, if there is more than one player.
     pub(super) fn update(
         &mut self,
         link: &mut Link,
+        terms: LinkTerms,
         farthest: Option<Duration>,
         now: Instant,
         host: &mut impl Host,
@@ -37,10 +37,11 @@ impl PaceSender {
             Some(farthest) => pace_within(farthest.saturating_sub(link.round_trip().longest())),
             None => SLOWEST_PACE,
         };
-        if self.told != Some(pace) || now - self.told_at >= REPEAT_INTERVAL {
-            let (head, payload) = Down::Pace(pace).emit(PlayerId(0));
+        let terms = LinkTerms { pace, ..terms };
+        if self.told != Some(terms) || now - self.told_at >= REPEAT_INTERVAL {
+            let (head, payload) = Down::Pace(terms).emit(PlayerId(0));
             link.send(&head, payload, now, host);
-            self.told = Some(pace);
+            self.told = Some(terms);
             self.told_at = now;
         }
     }

@@ -9,6 +9,9 @@ use fairlag_tunnel::internal::{Link, LinkId, Listener};
 
 use super::activity::{Activity, MAX_SILENCE};
 use super::conversation::Conversation;
+use super::copies::CopyFilter;
+use super::enet::EnetSession;
+use super::observer::Tally;
 use crate::history::UpdateHistory;
 use crate::message::PlayerId;
 use crate::queue::{FairQueue, LaneId, WaitTimeouts};
@@ -36,7 +39,19 @@ pub(super) struct Player {
     pub(super) port: Port,
     /// The address that the game knows the player by.
     pub(super) seat: SocketAddr,
+    /// The seat is at the player's own address, and not at one of the pool.
+    pub(super) is_transparent: bool,
+    /// The game has been sent an action from this seat, and has not refused it.
+    pub(super) is_introduced: bool,
     pub(super) lane: LaneId,
+    pub(super) copies: CopyFilter,
+    /// The link's mean round trip at the player's last action.
+    pub(super) round_trip: Duration,
+    /// The player's actions that are held for `--min-wait`, and when the last of them is due.
+    pub(super) waiting: u32,
+    pub(super) last_due: Instant,
+    pub(super) enet: Option<Box<EnetSession>>,
+    pub(super) tally: Option<Box<Tally>>,
     pub(super) membership: RoundMembership,
     pub(super) history: UpdateHistory,
     pub(super) activity: Activity,

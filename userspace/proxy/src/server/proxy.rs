@@ -1,16 +1,21 @@
 //! The state of a server proxy, and its reports.
 
 use fairlag_core::internal::millis;
-use fairlag_core::{Host, Instant, Port, Seed};
+use fairlag_core::{Host, Instant, Path, Port, Seed};
 use fairlag_tunnel::internal::Listener;
 
 use super::clock::GameClock;
 use super::delivery::{Action, Delivery};
+use super::game_watch::GameWatch;
+use super::min_wait::MinWaitQueue;
+use super::observer::Observer;
 use super::pace::PaceSender;
 use super::player::{Player, Route};
 use super::settings::ServerSettings;
 use super::sources::SourcePool;
 use super::table::{PlayerIndex, PlayerTable};
+use crate::details::{GameFault, MatchDetails, ObservedPlayer};
+use crate::features::ServerFeatures;
 use crate::message::Down;
 use crate::queue::FairQueue;
 use crate::report::{MatchReport, PlayerReport};
@@ -19,6 +24,7 @@ use crate::rounds::{Round, RoundDetector};
 /// The server proxy of one match.
 pub struct ServerProxy {
     pub(super) settings: ServerSettings,
+    pub(super) features: ServerFeatures,
     /// The port that player proxies send to.
     pub(super) port: Port,
     pub(super) tunnel: Listener<PaceSender>,
@@ -31,7 +37,13 @@ pub struct ServerProxy {
     /// The first player of that round, until a second one enters it.
     pub(super) lone_player: Option<PlayerIndex>,
     pub(super) queue: FairQueue<Action>,
+    pub(super) min_wait_queue: MinWaitQueue,
     pub(super) delivery: Delivery,
+    /// There is one while the match holds nothing.
+    pub(super) observer: Option<Box<Observer>>,
+    /// Actions from before the match began to hold nothing may still be held, and must go first.
+    pub(super) must_drain: bool,
+    pub(super) game_watch: GameWatch,
     pub(super) next_sweep: Instant,
     /// Some address has left the game unanswered for long, and may be forged. While that lasts,
     /// every address that has yet to answer is kept out of the rounds, so that a flood of forged
@@ -40,6 +52,11 @@ pub struct ServerProxy {
     /// The last message that came in fragments.
     pub(super) reassembled: Vec<u8>,
     pub(super) updates: u64,
+    /// The actions whose repeat came first, and when the last one did.
+    pub(super) repaired: u64,
+    pub(super) last_repair: Option<Instant>,
+    /// The players whose own address could not be their seat.
+    pub(super) not_transparent: u64,
 }
 
 impl ServerProxy {
@@ -59,11 +76,19 @@ impl ServerProxy {
             latest_round: round,
             lone_player: None,
             queue: FairQueue::new(),
-            delivery: Delivery::new(),
+            min_wait_queue: MinWaitQueue::default(),
+            delivery: Delivery::default(),
+            observer: None,
+            must_drain: false,
+            game_watch: GameWatch::default(),
             next_sweep: Instant::ZERO,
             suspects_forgery: false,
             reassembled: Vec::new(),
             updates: 0,
+            repaired: 0,
+            last_repair: None,
+            not_transparent: 0,
+            features: ServerFeatures::default(),
             settings,
         }
     }
@@ -81,10 +106,10 @@ impl ServerProxy {
             players: self.players.len(),
             links: self.tunnel.len(),
             updates: self.updates,
-            actions: self.delivery.delivered(),
+            actions: self.delivery.hold_times.count(),
             rounds: Some(self.rounds.count()),
             queued_bytes: Some(self.delivery.queued_bytes()),
-            hold_ms: Some(self.delivery.hold_times()),
+            hold_ms: Some(self.delivery.hold_times.percentiles()),
             ..MatchReport::default()
         }
     }
@@ -106,6 +131,53 @@ impl ServerProxy {
             }
         };
         self.players.iter().map(report).collect()
+    }
+
+    #[doc(hidden)]
+    pub fn set_features(&mut self, features: ServerFeatures) {
+        if features.observe != self.features.observe {
+            self.observer = features.observe.then(Box::default);
+            self.must_drain = features.observe;
+            self.players.retain(|player| {
+                player.tally = None;
+                true
+            });
+        }
+        self.features = features;
+    }
+
+    #[doc(hidden)]
+    pub fn details(&self) -> MatchDetails {
+        MatchDetails {
+            observed: self.observer.as_ref().map(|observer| observer.report()),
+            counts: vec![
+                ("enet_adjusted", self.delivery.enet_adjusted),
+                ("not_transparent", self.not_transparent),
+                ("repaired", self.repaired),
+            ],
+        }
+    }
+
+    /// What has been observed of each of [`Self::players`], if the match holds nothing.
+    #[doc(hidden)]
+    pub fn observed_players(&self) -> Vec<ObservedPlayer> {
+        let players = self.players.iter().filter(|_| self.features.observe);
+        let tallies = players.map(|player| player.tally.as_ref().map(|it| it.report()));
+        tallies.map(Option::unwrap_or_default).collect()
+    }
+
+    #[doc(hidden)]
+    pub fn game_fault(&self, now: Instant) -> Option<GameFault> {
+        self.game_watch.fault(now)
+    }
+
+    /// Takes note that ICMP has refused a datagram that was sent on `path`.
+    #[doc(hidden)]
+    pub fn on_unreachable(&mut self, path: &Path, now: Instant) {
+        if let Some(index) = self.players.by_port(path.port) {
+            self.players[index].is_introduced = false;
+            self.game_watch.on_unreachable(now);
+        }
     }
 
     pub(super) fn send(&mut self, route: Route, message: Down, now: Instant, host: &mut impl Host) {

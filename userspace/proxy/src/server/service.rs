@@ -3,8 +3,10 @@
 use fairlag_core::internal::sooner;
 use fairlag_core::{Datagram, Event, Host, Instant, Service};
 
+use super::delivery::Action;
 use super::proxy::ServerProxy;
 use crate::order_key::NEVER;
+use crate::queue::Released;
 
 impl Service for ServerProxy {
     fn receive(&mut self, datagram: Datagram<'_>, now: Instant, host: &mut impl Host) {
@@ -30,7 +32,8 @@ impl Service for ServerProxy {
         }
         let is_in_use = self.tunnel.len() + self.players.len() > 0;
         let next_sweep = is_in_use.then_some(self.next_sweep);
-        sooner(sooner(tunnel_due, self.queue.deadline()), next_sweep)
+        let release_due = sooner(self.queue.deadline(), self.min_wait_queue.deadline());
+        sooner(sooner(tunnel_due, release_due), next_sweep)
     }
 
     fn drain(&mut self, now: Instant, host: &mut impl Host) {
@@ -41,18 +44,44 @@ impl Service for ServerProxy {
 
 impl ServerProxy {
     /// Delivers every action whose turn has come by `due`.
-    fn release_all(&mut self, due: Instant, now: Instant, host: &mut impl Host) {
+    pub(super) fn release_all(&mut self, due: Instant, now: Instant, host: &mut impl Host) {
         while self.release_one(due, now, host) {}
     }
 
-    /// Delivers the next action if its turn has come by `due`, and says whether it did.
+    /// Moves the next action on if its turn has come by `due`, and says whether it did.
     fn release_one(&mut self, due: Instant, now: Instant, host: &mut impl Host) -> bool {
+        if let Some(released) = self.min_wait_queue.pop(due.max(now)) {
+            self.players[released.action.player].waiting -= 1;
+            self.deliver(released, now, host);
+            return true;
+        }
         let Some(released) = self.queue.pop(due) else {
             return false;
         };
-        let player = &self.players[released.action.player];
-        self.delivery
-            .deliver(released, player, &self.settings, now, host);
+        let min_wait = self.features.min_wait;
+        if released.action.is_shadow {
+            if let Some(observer) = &mut self.observer {
+                observer.record(&released.action, &mut self.players, now);
+            }
+            self.delivery.free(released.action.payload);
+        } else if min_wait.is_zero() && self.min_wait_queue.deadline().is_none() {
+            self.deliver(released, now, host);
+        } else {
+            let player = &mut self.players[released.action.player];
+            self.min_wait_queue.push(released, player, min_wait);
+        }
         true
+    }
+
+    pub(super) fn deliver(
+        &mut self,
+        released: Released<Action>,
+        now: Instant,
+        host: &mut impl Host,
+    ) {
+        let player = &mut self.players[released.action.player];
+        self.game_watch.on_action(now);
+        self.delivery
+            .deliver(released, player, &self.settings, &self.features, now, host);
     }
 }

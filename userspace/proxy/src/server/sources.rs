@@ -79,16 +79,14 @@ impl SourcePool {
     /// Goes round the pool from a place given by the household's hash, and picks the first address
     /// that is free. If none is, it picks the one with the fewest households.
     fn least_shared(&self, household: IpAddr) -> Option<IpAddr> {
-        let hash = blake3::hash(&address_bytes(SocketAddr::new(household, 0)));
-        let start = u32::from_be_bytes(*hash.as_bytes().first_chunk()?) as usize;
-        let (before, after) = self.pool.split_at(start.checked_rem(self.pool.len())?);
+        let (before, after) = self.pool.split_at(hashed_index(household, &self.pool)?);
         let candidates = after.iter().chain(before).copied();
         let free = candidates.clone().find(|it| !self.load.contains_key(it));
         free.or_else(|| candidates.min_by_key(|it| self.load.get(it)))
     }
 
-    pub(super) fn close(&mut self, player: SocketAddr, port: Port, host: &mut impl Host) {
-        host.close(port);
+    /// Takes note that the seat of `player` has been closed.
+    pub(super) fn give_back(&mut self, player: SocketAddr) {
         let household = household(player.ip());
         let Some(Household { address, players }) = self.households.get_mut(&household) else {
             return;
@@ -102,6 +100,40 @@ impl SourcePool {
             self.households.remove(&household);
         }
     }
+}
+
+fn hashed_index(household: IpAddr, pool: &[IpAddr]) -> Option<usize> {
+    let hash = blake3::hash(&address_bytes(SocketAddr::new(household, 0)));
+    let number = u32::from_be_bytes(*hash.as_bytes().first_chunk()?) as usize;
+    number.checked_rem(pool.len())
+}
+
+/// The address of `pool` that a player gets, unless another household has it already.
+pub fn preferred_source(player: IpAddr, pool: &[IpAddr]) -> Option<IpAddr> {
+    Some(pool[hashed_index(household(player), pool)?])
+}
+
+/// Whether the game may be shown the address of `player`, whose player proxy is at `via`.
+pub fn can_be_transparent(player: SocketAddr, via: IpAddr, game: SocketAddr) -> bool {
+    // Another host's loopback is not ours, to which games give extra rights.
+    player.is_ipv4() == game.is_ipv4() && (!player.ip().is_loopback() || via.is_loopback())
+}
+
+/// Opens a seat at the player's own address. It has their own port too, unless that is taken here.
+pub(super) fn open_transparent(
+    player: SocketAddr,
+    via: IpAddr,
+    former: Option<SocketAddr>,
+    game: SocketAddr,
+    host: &mut impl Host,
+) -> Option<(Port, SocketAddr)> {
+    if !can_be_transparent(player, via, game) {
+        return None;
+    }
+    let former = former.filter(|it| it.ip() == player.ip());
+    let others = hashed_ports(player, via, game).map(|port| SocketAddr::new(player.ip(), port));
+    let mut seats = (former.into_iter().chain([player])).chain(others.take(MAX_ATTEMPTS));
+    seats.find_map(|seat| Some((host.open_transparent(seat)?, seat)))
 }
 
 /// An endless series of ports to try, which is the same whenever this player joins this game.

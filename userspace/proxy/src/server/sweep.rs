@@ -6,6 +6,7 @@ use std::time::Duration;
 use fairlag_core::{Host, Instant};
 
 use super::proxy::ServerProxy;
+use crate::message::LinkTerms;
 use crate::report::Standing;
 
 /// This is short beside the silence after which a player is no longer waited for, so it adds little
@@ -15,20 +16,35 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
 /// With no players there are only links to expire, which take many seconds to.
 const IDLE_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The bytes a second that a link may spend on repeats. It is enough for 50 players who send 40
+/// bytes at 60 Hz, and bounds what a crowd on a clean path pays for nothing.
+const REPEAT_BUDGET: u32 = 256 << 10;
+
+/// The same for this long after a repeat has been needed.
+const LOSSY_REPEAT_BUDGET: u32 = 4 << 20;
+const LOSS_MEMORY: Duration = Duration::from_secs(60);
+
 impl ServerProxy {
     pub(super) fn sweep(&mut self, now: Instant, settled: Instant, host: &mut impl Host) {
         self.tunnel
             .expire(settled, |link| self.players.on_link_ended(link));
         let farthest = self.review_players(settled, host);
         let players = self.players.len();
-        let interval = if players == 0 {
-            IDLE_SWEEP_INTERVAL
-        } else {
-            let farthest = (players > 1).then_some(farthest);
-            for (link, pace) in self.tunnel.links_mut() {
-                pace.update(link, farthest, now, host);
-            }
-            SWEEP_INTERVAL
+        let terms = LinkTerms {
+            repeat_budget: match self.last_repair {
+                Some(at) if now - at < LOSS_MEMORY => LOSSY_REPEAT_BUDGET,
+                _ => REPEAT_BUDGET,
+            },
+            holds_nothing: self.features.observe,
+            game_fault: self.game_watch.fault(now),
+            ..LinkTerms::default()
+        };
+        for (link, sender) in self.tunnel.links_mut() {
+            sender.update(link, terms, (players > 1).then_some(farthest), now, host);
+        }
+        let interval = match players {
+            0 => IDLE_SWEEP_INTERVAL,
+            _ => SWEEP_INTERVAL,
         };
         self.next_sweep = (now + interval).last_beat();
     }
@@ -40,8 +56,12 @@ impl ServerProxy {
         let mut farthest = Duration::ZERO;
         self.suspects_forgery = false;
         self.players.retain(|player| {
-            if player.expires <= settled && self.queue.remove_lane(player.lane) {
-                self.sources.close(player.address, player.port, host);
+            let has_expired = player.expires <= settled && player.waiting == 0;
+            if has_expired && self.queue.remove_lane(player.lane) {
+                host.close(player.port);
+                if !player.is_transparent {
+                    self.sources.give_back(player.address);
+                }
                 return false;
             }
             self.suspects_forgery |= player.activity.is_suspect(play_time);

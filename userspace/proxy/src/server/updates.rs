@@ -21,6 +21,7 @@ impl ServerProxy {
         if sender.ip() != game.ip() || sender.port() != game.port() {
             return Err(Event::Stranger);
         }
+        self.game_watch.on_update();
         let index = self
             .players
             .by_port(update.path.port)
@@ -47,6 +48,9 @@ impl ServerProxy {
             player.send_delay = now - start;
             self.queue.on_update(player.lane, start);
             player.conversation.on_round(start, &mut self.clock);
+            if let Some(observer) = &mut self.observer {
+                observer.on_tick(self.clock.latest_tick());
+            }
             self.enter_round(index, round, now);
         }
         round

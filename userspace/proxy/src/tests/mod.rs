@@ -5,11 +5,14 @@ mod conditions;
 mod fairness;
 mod hostile;
 mod joining;
+mod listeners;
+mod mending;
 mod network;
 mod operation;
 mod papers;
 mod queries;
 mod table;
+mod waits;
 mod world;
 
 use std::time::Duration;

@@ -28,6 +28,8 @@ pub(super) struct Network {
     pub(super) wires: HashMap<IpAddr, Wire>,
     /// Far hosts behind NAT, and the address by which the server proxy knows each.
     pub(super) nat: HashMap<IpAddr, IpAddr>,
+    /// A far port whose datagrams are all lost.
+    pub(super) black_hole: Option<SocketAddr>,
     /// Everything that was sent over a wire.
     pub(super) tap: Vec<Packet>,
     /// Everything that a wire lost.
@@ -49,6 +51,7 @@ impl Network {
             random: fastrand::Rng::with_seed(2003),
             wires: HashMap::new(),
             nat: HashMap::new(),
+            black_hole: None,
             tap: Vec::new(),
             lost: Vec::new(),
             ports: HashMap::new(),
@@ -118,7 +121,7 @@ impl Host for Network {
             to,
             bytes: bytes.clone(),
         });
-        if self.random.f64() >= wire.loss {
+        if self.random.f64() >= wire.loss && self.black_hole != Some(from) {
             let delay = wire.delay + wire.jitter.mul_f64(self.random.f64());
             self.post(delay, from, to, bytes);
         } else {
@@ -126,7 +129,10 @@ impl Host for Network {
         }
     }
 
-    fn open(&mut self, address: SocketAddr) -> Option<Port> {
+    fn open(&mut self, mut address: SocketAddr) -> Option<Port> {
+        if address.port() == 0 {
+            address.set_port(self.random.u16(40_000..));
+        }
         self.port_at(address).is_none().then(|| {
             self.serial += 1;
             self.ports.insert(Port(self.serial), address);

@@ -10,6 +10,7 @@ use fairlag_tunnel::{Key, Keyring};
 use super::ms;
 use super::network::{Network, Packet, Wire};
 use super::queries::Queries;
+use crate::features::{PlayerFeatures, ServerFeatures};
 use crate::{LatePolicy, PlayerProxy, PlayerSettings, ServerProxy, ServerSettings};
 
 const fn address(net: u8, host: u8, port: u16) -> SocketAddr {
@@ -66,7 +67,9 @@ pub(super) struct World {
     pub(super) net: Network,
     pub(super) server: ServerProxy,
     pub(super) server_settings: ServerSettings,
+    pub(super) server_features: ServerFeatures,
     pub(super) edges: Vec<PlayerProxy>,
+    pub(super) edge_features: PlayerFeatures,
     pub(super) edge_settings: PlayerSettings,
     pub(super) players: Vec<Player>,
     /// The game's tick, or none in a lobby.
@@ -106,7 +109,14 @@ impl World {
         let mut world = Self {
             server: ServerProxy::new(port, server_settings.clone(), [0; 32]),
             server_settings,
+            server_features: ServerFeatures::default(),
             edges: Vec::new(),
+            edge_features: PlayerFeatures {
+                repair: true,
+                streams_to_unconfirmed: false,
+                keeps_listeners: true,
+                rebuilds_link: true,
+            },
             edge_settings: PlayerSettings {
                 keys: keys(&[1]),
                 max_rate: 10_000,
@@ -166,7 +176,9 @@ impl World {
         };
         let port = self.net.port_at(edge_address(edge)).unwrap();
         self.net.patient.remove(&port);
-        PlayerProxy::new(port, upstream, self.edge_settings.clone(), self.seed())
+        let mut proxy = PlayerProxy::new(port, upstream, self.edge_settings.clone(), self.seed());
+        proxy.set_features(self.edge_features);
+        proxy
     }
 
     pub(super) fn restart_edge(&mut self, edge: usize) {
@@ -189,7 +201,9 @@ impl World {
     pub(super) fn reconfigure(&mut self) {
         self.server
             .reconfigure(self.server_settings.clone(), self.net.now);
+        self.server.set_features(self.server_features);
         for edge in &mut self.edges {
+            edge.set_features(self.edge_features);
             edge.reconfigure(self.edge_settings.clone());
         }
     }

@@ -185,6 +185,18 @@ impl Io for XdpIo {
         Ok((port, bound))
     }
 
+    fn open_transparent(&mut self, address: SocketAddr) -> io::Result<Port> {
+        self.kernel.open_transparent(address)
+    }
+
+    fn watch_unreachable(&mut self, port: Port) {
+        self.kernel.watch_unreachable(port);
+    }
+
+    fn next_unreachable(&mut self) -> Option<Path> {
+        self.kernel.next_unreachable()
+    }
+
     fn close(&mut self, port: Port) {
         self.flush_frames();
         self.ports.close(port, &self.interfaces);
@@ -199,6 +211,7 @@ impl Io for XdpIo {
 
     fn send(&mut self, path: &Path, bytes: &[u8]) {
         let Some(bound) = self.kernel.address(path.port) else {
+            self.flush_frames();
             return self.kernel.send(path, bytes);
         };
         let local = if bound.ip().is_unspecified() {

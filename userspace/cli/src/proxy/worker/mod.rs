@@ -1,22 +1,26 @@
 //! A worker thread. It owns some matches and their ports, takes no lock and allocates nothing for
 //! a datagram, and sleeps until one arrives or a match has something due.
 
+mod reports;
+
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::net::SocketAddr;
 use std::time::Duration;
 use std::{io, thread};
 
-use fairlag_core::{Event, Instant, Service};
+use fairlag_core::{Datagram, Event, Instant, Service};
 use fairlag_net::clock;
-use fairlag_net::io::{Batch, Counters, Io, PathReport};
+use fairlag_net::io::{Batch, Io};
 use slab::Slab;
 
 use super::busy_poll::BusyPoller;
+use super::listen_port::{ListenPort, PortCounts, PortOptions};
 use super::plan::Plan;
-use super::ports::{MatchStats, Ports};
-use super::report::{MatchStatus, PlayerRow};
+use super::ports::{MatchStats, Owner, Ports};
 use super::role::Role;
+use super::tokens::Token;
+use crate::output::printable;
 use crate::udp::{WorkerHandle, take_io};
 
 /// How long a stopping worker lets the device send its last frames.
@@ -25,6 +29,9 @@ const LINGER: Duration = Duration::from_millis(5);
 /// The clock is read once for so many datagrams, which take a few microseconds.
 const DATAGRAMS_PER_CLOCK: usize = 8;
 
+/// A match whose game keeps failing says so in the log this often.
+const FAULT_LOG_INTERVAL: Duration = Duration::from_secs(60);
+
 /// Names a match within its worker.
 #[derive(Clone, Copy)]
 pub(super) struct MatchId(usize);
@@ -32,16 +39,39 @@ pub(super) struct MatchId(usize);
 struct Match<R: Role> {
     proxy: R::Proxy,
     stats: MatchStats,
-    listen: SocketAddr,
+    /// The index of the port at which it listens.
+    listen_port: usize,
+    tokens: Vec<Token>,
     remote: SocketAddr,
+    /// No fault of the game's is logged before this time.
+    quiet_until: Instant,
     /// When the proxy wants to be polled, and the time of its entry among the timers.
     due: Option<Instant>,
     timer: Option<Instant>,
     needs_poll: bool,
 }
 
+impl<R: Role> Match<R> {
+    /// What is wrong with the game, if anything is.
+    fn problem(&self, now: Instant) -> Option<String> {
+        let explanation = R::explain(R::game_fault(&self.proxy, now)?, self.remote);
+        Some(format!("match {}: {explanation}", self.stats.name))
+    }
+
+    fn log_problem(&mut self, now: Instant) {
+        if self.quiet_until <= now
+            && let Some(problem) = self.problem(now)
+        {
+            self.quiet_until = now + FAULT_LOG_INTERVAL;
+            tracing::warn!("{}", printable(&problem));
+        }
+    }
+}
+
 pub(super) struct Worker<R: Role> {
     ports: Ports,
+    listen_ports: Slab<ListenPort>,
+    port_counts: PortCounts,
     matches: Slab<Match<R>>,
     /// The matches' deadlines, earliest first. An entry is stale unless it equals its match's
     /// `timer`.
@@ -63,6 +93,8 @@ impl<R: Role> Worker<R> {
         let waker = io.waker();
         let worker = Self {
             ports: Ports::new(io),
+            listen_ports: Slab::new(),
+            port_counts: PortCounts::default(),
             matches: Slab::new(),
             timers: BinaryHeap::new(),
             to_poll: Vec::new(),
@@ -90,17 +122,26 @@ impl<R: Role> Worker<R> {
         };
         let deadline = due.into_iter().chain(latest).min();
         let settled = self.ports.io.receive(deadline, &mut self.batch)?;
+        self.take_icmp_errors();
         for (number, datagram) in self.batch.iter().enumerate() {
             self.busy_poller.arrived(datagram.arrived);
             if number % DATAGRAMS_PER_CLOCK == 0 {
                 self.now = clock::now();
             }
-            let Some(index) = self.ports.owner(datagram.path.port) else {
+            let routed = match self.ports.owner(datagram.path.port) {
+                Some(Owner::Match(index)) => Some((index, datagram.bytes)),
+                Some(Owner::ListenPort(index)) => {
+                    let io = &mut *self.ports.io;
+                    self.listen_ports[index].route(&datagram, self.now, io, &mut self.port_counts)
+                }
+                None => None,
+            };
+            let Some((index, bytes)) = routed else {
                 continue;
             };
             let served = &mut self.matches[index];
             served.proxy.receive(
-                datagram,
+                Datagram { bytes, ..datagram },
                 self.now,
                 &mut self.ports.host(&mut served.stats, self.now),
             );
@@ -123,6 +164,7 @@ impl<R: Role> Worker<R> {
                 served
                     .proxy
                     .poll(now, settled, &mut self.ports.host(&mut served.stats, now));
+            served.log_problem(now);
             if let Some(due) = served
                 .due
                 .filter(|due| served.timer.is_none_or(|timer| *due < timer))
@@ -133,6 +175,25 @@ impl<R: Role> Worker<R> {
         }
         self.ports.io.flush();
         Ok(())
+    }
+
+    /// Tells the matches of the datagrams that ICMP has refused.
+    fn take_icmp_errors(&mut self) {
+        while let Some(path) = self.ports.io.next_unreachable() {
+            let now = clock::now();
+            match self.ports.owner(path.port) {
+                Some(Owner::Match(index)) => {
+                    R::on_unreachable(&mut self.matches[index].proxy, &path, now);
+                    self.matches[index].log_problem(now);
+                }
+                Some(Owner::ListenPort(port)) => {
+                    for index in self.listen_ports[port].matches() {
+                        R::on_unreachable(&mut self.matches[index].proxy, &path, now);
+                    }
+                }
+                None => {}
+            }
+        }
     }
 
     /// Returns the earliest deadline of any match. Deadlines are postponed far more often than they
@@ -162,21 +223,64 @@ impl<R: Role> Worker<R> {
         }
     }
 
+    /// The index of the port at `address`. One with tokens may be open already.
+    fn listen(&mut self, address: SocketAddr, has_tokens: bool) -> io::Result<usize> {
+        let mut shared = self.listen_ports.iter().filter(|(_, it)| it.has_tokens());
+        if has_tokens && let Some((index, _)) = shared.find(|(_, it)| it.address == address) {
+            return Ok(index);
+        }
+        let owner = Owner::ListenPort(self.listen_ports.vacant_key());
+        let (port, bound) = self.ports.open(address, owner)?;
+        let listen_port = ListenPort::new(port, bound, has_tokens);
+        Ok(self.listen_ports.insert(listen_port))
+    }
+
+    fn close_if_unused(&mut self, listen_port: usize) {
+        if self.listen_ports[listen_port].is_unused() {
+            self.listen_ports.remove(listen_port);
+            self.ports.close_all(Owner::ListenPort(listen_port));
+        }
+    }
+
+    /// Opens a port for matches with tokens, or changes its options, and keeps it open without any.
+    pub(super) fn keep_listening(
+        &mut self,
+        address: SocketAddr,
+        options: PortOptions,
+    ) -> io::Result<()> {
+        let index = self.listen(address, true)?;
+        self.listen_ports[index].is_permanent = true;
+        self.listen_ports[index].options = options;
+        Ok(())
+    }
+
     pub(super) fn start(&mut self, plan: Plan<R::Settings>) -> io::Result<MatchId> {
         let index = self.matches.vacant_key();
-        let (port, listen) = self.ports.open(plan.listen, index)?;
+        let owner = Owner::Match(index);
+        let shares_port = !plan.tokens.is_empty();
+        let listen_port = self.listen(plan.listen, shares_port)?;
+        let port = self.listen_ports[listen_port].port;
         let started = R::start(&plan, port, |address| {
-            Ok(self.ports.open(address, index)?.0)
+            Ok(self.ports.open(address, owner)?.0)
         });
+        let proxy = started.inspect_err(|_| {
+            self.ports.close_all(owner);
+            self.close_if_unused(listen_port);
+        })?;
+        self.listen_ports[listen_port].add_match(index, &plan.tokens);
+        self.listen_ports[listen_port].options = plan.port_options;
         self.matches.insert(Match {
-            proxy: started.inspect_err(|_| self.ports.close_all(index))?,
+            proxy,
             stats: MatchStats {
                 index,
                 name: plan.name,
                 counts: [0; Event::ALL.len()],
+                shares_port,
             },
-            listen,
+            listen_port,
+            tokens: plan.tokens,
             remote: plan.remote,
+            quiet_until: Instant::ZERO,
             due: None,
             timer: None,
             needs_poll: false,
@@ -187,6 +291,11 @@ impl<R: Role> Worker<R> {
 
     pub(super) fn reconfigure(&mut self, id: MatchId, plan: Plan<R::Settings>) {
         let served = &mut self.matches[id.0];
+        let listen_port = &mut self.listen_ports[served.listen_port];
+        listen_port.remove_match(id.0, &served.tokens);
+        listen_port.add_match(id.0, &plan.tokens);
+        listen_port.options = plan.port_options;
+        served.tokens = plan.tokens;
         served.stats.name = plan.name;
         R::reconfigure(&mut served.proxy, plan.settings, clock::now());
         self.wake(id.0);
@@ -200,7 +309,9 @@ impl<R: Role> Worker<R> {
             .proxy
             .drain(now, &mut self.ports.host(&mut served.stats, now));
         self.ports.io.flush();
-        self.ports.close_all(id.0);
+        self.ports.close_all(Owner::Match(id.0));
+        self.listen_ports[served.listen_port].remove_match(id.0, &served.tokens);
+        self.close_if_unused(served.listen_port);
         self.to_poll.retain(|index| *index != id.0);
     }
 
@@ -221,40 +332,5 @@ impl<R: Role> Worker<R> {
             self.turn(Some(end))?;
         }
         Ok(take_io(&mut self.ports.io))
-    }
-
-    pub(super) fn paths(&self) -> PathReport {
-        self.ports.io.paths()
-    }
-
-    pub(super) fn status(&self, worker: usize) -> (Counters, Vec<MatchStatus>) {
-        let status = |(_, served): (usize, &Match<R>)| {
-            let names = Event::ALL.iter().map(|event| event.name().into());
-            MatchStatus {
-                name: served.stats.name.clone(),
-                listen: served.listen,
-                remote: served.remote,
-                worker,
-                report: R::report(&served.proxy, clock::now()),
-                events: names.zip(served.stats.counts).collect(),
-            }
-        };
-        (
-            self.ports.io.counters(),
-            self.matches.iter().map(status).collect(),
-        )
-    }
-
-    pub(super) fn players(&self) -> Vec<PlayerRow> {
-        let rows = self.matches.iter().flat_map(|(_, served)| {
-            R::players(&served.proxy, clock::now())
-                .into_iter()
-                .map(|report| PlayerRow {
-                    role: R::NAME.into(),
-                    name: served.stats.name.clone(),
-                    report,
-                })
-        });
-        rows.collect()
     }
 }
