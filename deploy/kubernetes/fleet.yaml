@@ -10,10 +10,11 @@ spec:
     spec:
       container: game
       ports:
-        - {name: fairlag, container: fairlag, containerPort: 7000, protocol: UDP, portPolicy: Dynamic}
+        # The pod has one network, so this reaches the proxy. Agones 1.56 cannot name a sidecar here.
+        - {name: fairlag, containerPort: 7000, protocol: UDP, portPolicy: Dynamic}
       template:
         spec:
-          # Longer than --drain.
+          # The time that the game has to finish its match.
           terminationGracePeriodSeconds: 630
           # The group through which the proxy reads its key.
           securityContext: {fsGroup: 65532}
@@ -21,7 +22,11 @@ spec:
             # Your game, which tells Agones that it is ready, and listens on 127.0.0.1:27960.
             - name: game
               image: your-game
+          # Agones restarts no ordinary container, so the proxy is a sidecar. It starts before the
+          # game, is restarted if it dies, and is stopped only after the game has ended.
+          initContainers:
             - name: fairlag
+              restartPolicy: Always
               image: fairlag:0.1.0
               args:
                 - server-proxy
@@ -30,7 +35,6 @@ spec:
                 - --key-file=/etc/fairlag/keys/fairlag.key
                 - --io=socket
                 - --metrics=0.0.0.0:9465
-                - --drain=10m
               ports:
                 - {name: metrics, containerPort: 9465}
               livenessProbe:
@@ -52,8 +56,12 @@ spec:
               volumeMounts:
                 - {name: keys, mountPath: /etc/fairlag/keys, readOnly: true}
                 - {name: control, mountPath: /run/fairlag}
+                # The pod has a token for Agones's own sidecar. This keeps it out of the proxy.
+                - {name: no-token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
           volumes:
             - name: keys
               secret: {secretName: fairlag-keys, defaultMode: 0440}
             - name: control
               emptyDir: {medium: Memory}
+            - name: no-token
+              emptyDir: {}

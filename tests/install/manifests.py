@@ -42,7 +42,11 @@ def validate_fleet(fleet: Document, install: Path) -> None:
 
 
 def check_flags(fairlag: str, pod: Document, files: dict[str, str]) -> None:
-    container = next(it for it in pod["spec"]["containers"] if it["name"] == "fairlag")
+    containers = pod["spec"]["containers"] + pod["spec"].get("initContainers", [])
+    container = next(it for it in containers if it["name"] == "fairlag")
+    if container["image"].endswith("-agones"):
+        print("its flags were NOT checked: they need a build with the feature agones")
+        return
     with tempfile.TemporaryDirectory() as etc:
         for folder in ("keys", "config"):
             Path(etc, folder).mkdir()
@@ -71,7 +75,7 @@ def main(fairlag: str, install: str = "") -> None:
             print(f"{path}: the {kind} is valid")
             if kind == "ConfigMap":
                 files |= document["data"]
-            elif kind != "Service":
+            elif kind in ("DaemonSet", "PodTemplate"):
                 check_flags(fairlag, document.get("spec", document)["template"], files)
 
 
