@@ -26,7 +26,7 @@ define Package/fairlag
   SECTION:=net
   CATEGORY:=Network
   TITLE:=Keeps downloads and uploads from queueing in front of games
-  DEPENDS:=$(RUST_ARCH_DEPENDS) +kmod-ifb +kmod-sched-bpf +kmod-sched-cake +kmod-sched-core
+  DEPENDS:=$(RUST_ARCH_DEPENDS) +kmod-sched-bpf +kmod-sched-cake +kmod-sched-core
 endef
 
 define Package/fairlag/description

@@ -77,7 +77,10 @@ function addAdvanced({ Flag, Value, ListValue, DynamicList }, section) {
   add(Flag, "no_mark", _("Do not mark games for Wi-Fi's voice queue"));
   const local = _("Prefixes that are not behind the internet link, such as a VPN's.");
   set(add(DynamicList, "local", _("Local prefixes"), local), { datatype: "ipaddr" });
-  set(add(ListValue, "hook", _("Hook")), { default: "auto" }, ["auto", "xdp", "tc"]);
+  // The default is left unwritten, since a change of this option restarts the gateway.
+  const hook = add(ListValue, "hook", _("Hook"));
+  hook.value("", "auto");
+  set(hook, {}, ["xdp", "tc"]);
   set(add(Value, "max_flows", _("Flow table size")), { datatype: "range(1,16777216)" });
   add(Value, "web", _("Web page address"), _("Such as 192.168.1.1:8080. It has no login."));
   add(DynamicList, "web_host", _("Web page names"), _("Such as openwrt.lan."));

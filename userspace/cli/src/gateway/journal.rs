@@ -2,7 +2,7 @@
 //! anyway, and while no game is played, next to none.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 use std::{io, thread};
@@ -32,8 +32,8 @@ struct Shared {
     journal: Mutex<GameJournal>,
     is_watching: AtomicBool,
     /// What found no room on its way to the thread, and in the journal.
-    lost: AtomicU64,
-    refused: AtomicU64,
+    lost: AtomicUsize,
+    refused: AtomicUsize,
 }
 
 impl Shared {
@@ -93,7 +93,7 @@ impl Journal {
 
     /// The reports that the journal has had to do without.
     pub(super) fn missed_reports(&self) -> u64 {
-        self.shared.lost.load(Relaxed) + self.shared.refused.load(Relaxed)
+        self.shared.lost.load(Relaxed) as u64 + self.shared.refused.load(Relaxed) as u64
     }
 }
 
@@ -119,7 +119,8 @@ fn run(inbox: &Receiver<News>, table: &FlowTable, shared: &Shared) {
                 }
             }
             journal.poll(clock::now(), |key| table.get(key));
-            shared.refused.store(journal.refused_reports(), Relaxed);
+            let refused = journal.refused_reports() as usize;
+            shared.refused.store(refused, Relaxed);
             shared.is_watching.store(journal.is_watching(), Relaxed);
             if !journal.is_watching() {
                 break;
