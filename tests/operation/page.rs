@@ -20,7 +20,7 @@ fn look(host: &Host, address: &str, name: &str, texts: &[&str]) -> Result<()> {
     host.spawn(node)?.finish(PATIENCE * 4).map(drop)
 }
 
-/// A film and a game, in which a download, the game's route and the Wi-Fi make spikes.
+/// A film and a game, in which the game's route and then a flood make spikes.
 #[test]
 #[ignore = "needs Chromium: run scripts/test-page"]
 fn the_gateways_page_shows_the_devices_and_why_a_game_lagged() -> Result<()> {

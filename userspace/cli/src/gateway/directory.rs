@@ -2,7 +2,7 @@
 //! the neighbour table. It is read anew for each question, and never on the run loop.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, UdpSocket};
 use std::path::PathBuf;
 
 use fairlag_gateway::{DeviceRule, DeviceRules, Mac};
@@ -95,7 +95,15 @@ impl Directory {
             .or_else(|| self.names_by_mac.get(&mac?));
         (name.cloned())
             .or_else(|| mac.as_ref().map(Mac::to_string))
-            .or_else(|| addresses.first().map(IpAddr::to_string))
+            .or_else(|| addresses.first().copied().map(name_of_address))
             .unwrap_or_default()
+    }
+}
+
+/// The router's own flows have no MAC address. Only its own addresses can be bound.
+fn name_of_address(address: IpAddr) -> String {
+    match UdpSocket::bind((address, 0)) {
+        Ok(_) => "this router".to_owned(),
+        Err(_) => address.to_string(),
     }
 }

@@ -153,12 +153,19 @@ impl Evidence {
     /// Gives the cause of a spike, or `None` if it was only a queue that the game has not met.
     pub(super) fn judge(&self, signs: &Signs, game_server: Address) -> Option<(Cause, Grounds)> {
         // A server that answers each packet hands a delay in the home back, and so does a player's
-        // device with one from outside. The cause is where it showed first.
+        // device with one from outside. The cause is where it showed first, unless other servers
+        // were late too.
         let outside = signs.from_server.or(signs.in_queue);
-        let is_first = |span: &Span| outside.is_none_or(|it| span.high < it.high);
+        let is_first = |span: &Span| {
+            let (late, clear) = self.testimonies(&outside.unwrap_or(*span), game_server);
+            late <= clear && outside.is_none_or(|it| span.high < it.high)
+        };
         let (cause, grounds) = match signs.in_home.filter(is_first) {
             Some(span) => self.judge_home(&span),
-            None => self.judge_outside(&outside?, signs.from_server.is_some(), game_server)?,
+            None => {
+                let game_was_late = signs.from_server.or(signs.in_home).is_some();
+                self.judge_outside(&outside.or(signs.in_home)?, game_was_late, game_server)?
+            }
         };
         Some((cause, Grounds(grounds)))
     }

@@ -9,6 +9,8 @@ mod load;
 mod percentiles;
 mod session;
 mod span;
+#[cfg(test)]
+mod tests;
 mod witness;
 
 use std::cmp::Reverse;
