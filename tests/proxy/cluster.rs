@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 pub(crate) const API_PORT: u16 = 6443;
 
 const KUBECTL: &str = "kubectl --server https://127.0.0.1:6443 --token admin \
-    --certificate-authority /dev/shm/certs/apiserver.crt --cache-dir /dev/shm/cache";
+    --certificate-authority /dev/shm/certs/apiserver.crt --tls-server-name kubernetes \
+    --cache-dir /dev/shm/cache";
 
 const API_SERVER: &str = "kube-apiserver --etcd-servers http://127.0.0.1:2379 \
     --cert-dir /dev/shm/certs --token-auth-file /dev/shm/tokens --authorization-mode RBAC \
