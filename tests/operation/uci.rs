@@ -35,7 +35,8 @@ fn the_packaged_file_is_valid_and_names_every_flag() -> Result<()> {
     for flag in flags.filter_map(|it| it.split_whitespace().next()) {
         let name = flag.trim_start_matches('-').replace('-', "_");
         let is_named = complete.contains(&format!(" {name} '"));
-        assert!(is_named || name == "check", "{flag} is not in the file");
+        let is_action = matches!(&*name, "check" | "print");
+        assert!(is_named || is_action, "{flag} is not in the file");
     }
     Ok(())
 }
