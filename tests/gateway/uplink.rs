@@ -140,3 +140,21 @@ fn the_scheduler_follows_the_config_and_the_learned_rate() -> Result<()> {
     assert_eq!(qdiscs(router, "wan")?, before);
     Ok(())
 }
+
+#[test]
+fn what_the_user_calls_local_is_neither_scheduled_nor_counted() -> Result<()> {
+    let rig = Rig::new()?;
+    let router = &rig.home.router;
+    let config = router.scratch("gateway.toml");
+    std::fs::write(
+        &config,
+        format!("version = 1\n[gateway]\nlocal = '{}/32'\n", rig.server.ipv4),
+    )?;
+    let gateway = rig.gateway(&format!("--config {}", config.display()))?;
+    wait_for_rate(router, "wan", SCHEDULED)?;
+    let mut upload = rig.pair()?.transfer(Sender::Client)?;
+    upload.advance(2 * STRETCH)?;
+    assert!(status(&gateway)?["up"]["elastic_bps"].as_u64() < Some(100_000));
+    assert!(packets(router, "wan", ELASTIC)? < 50);
+    Ok(())
+}

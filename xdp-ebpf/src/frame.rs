@@ -12,11 +12,15 @@ use crate::PORTABLE;
 /// No header lies further in. The verifier needs some bound on a variable offset.
 const MAX_OFFSET: u32 = 0x3fff;
 
-/// A pointer to `size` bytes at offset `at` of the linear data, whose bounds lie at offsets
-/// `DATA` and `DATA + 4` of `context`. Written in assembly because the optimiser rearranges the
+/// A pointer to `size` bytes at offset `at` of a region, whose bounds lie at offsets
+/// `DATA` and `END` of `context`. Written in assembly because the optimiser rearranges the
 /// comparison into forms from which the verifier learns nothing.
 #[inline(always)]
-fn linear<const DATA: usize>(context: *const u8, at: u32, size: usize) -> Option<*mut u8> {
+fn linear<const DATA: usize, const END: usize>(
+    context: *const u8,
+    at: u32,
+    size: usize,
+) -> Option<*mut u8> {
     let mut at = u64::from(at);
     if PORTABLE && size > 1 {
         if at % 2 != 0 {
@@ -31,7 +35,7 @@ fn linear<const DATA: usize>(context: *const u8, at: u32, size: usize) -> Option
         asm!(
             "if {at} > {max} goto 2f",
             "{pointer} = *(u32 *)({context} + {data})",
-            "{end} = *(u32 *)({context} + {data} + 4)",
+            "{end} = *(u32 *)({context} + {data_end})",
             "{pointer} += {at}",
             "{at} = {pointer}",
             "{at} += {size}",
@@ -44,6 +48,7 @@ fn linear<const DATA: usize>(context: *const u8, at: u32, size: usize) -> Option
             pointer = out(reg) pointer,
             end = out(reg) _,
             data = const DATA,
+            data_end = const END,
             max = const MAX_OFFSET,
             options(nostack, readonly),
         );
@@ -96,7 +101,21 @@ impl XdpFrame {
     /// A pointer to `size` writable bytes at offset `at`. `size` must be a constant.
     #[inline(always)]
     pub fn pointer(&self, at: u32, size: usize) -> Option<*mut u8> {
-        linear::<{ offset_of!(xdp_md, data) }>(self.0.cast(), at, size)
+        linear::<{ offset_of!(xdp_md, data) }, { offset_of!(xdp_md, data_end) }>(
+            self.0.cast(),
+            at,
+            size,
+        )
+    }
+
+    /// The same for the start of the metadata that XDP has put in front of the frame.
+    #[inline(always)]
+    pub fn metadata(&self, size: usize) -> Option<*mut u8> {
+        linear::<{ offset_of!(xdp_md, data_meta) }, { offset_of!(xdp_md, data) }>(
+            self.0.cast(),
+            0,
+            size,
+        )
     }
 }
 
@@ -149,7 +168,21 @@ impl Skb {
     /// it anywhere, the kernel first gives it a header of its own for each skb that shares one.
     #[inline(always)]
     pub fn pointer(&self, at: u32, size: usize) -> Option<*mut u8> {
-        linear::<{ offset_of!(__sk_buff, data) }>(self.0.cast(), at, size)
+        linear::<{ offset_of!(__sk_buff, data) }, { offset_of!(__sk_buff, data_end) }>(
+            self.0.cast(),
+            at,
+            size,
+        )
+    }
+
+    /// The same for the start of the metadata that XDP has put in front of the frame.
+    #[inline(always)]
+    pub fn metadata(&self, size: usize) -> Option<*mut u8> {
+        linear::<{ offset_of!(__sk_buff, data_meta) }, { offset_of!(__sk_buff, data) }>(
+            self.0.cast(),
+            0,
+            size,
+        )
     }
 
     /// A word of the control block, which tc programs have to themselves. `index` must be a

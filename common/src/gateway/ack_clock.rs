@@ -14,12 +14,10 @@ use super::calendar::Calendar;
 use super::classify::Class;
 use super::flow::Flow;
 use super::maps::{Direction, Settings};
+use super::pacer::Pacer;
 use super::units::{MICROSECOND, MILLISECOND, micros};
-use super::window::IDLE_US;
+use super::window::{IDLE_US, SLOW_START_GAIN};
 use super::work::Work;
-
-/// What a sender in slow start sends for each byte that is acknowledged (RFC 9002, 7.3.1).
-const SLOW_START_GAIN: u32 = 2;
 
 /// An acknowledgement that is early by no more than this is as good as on time.
 const CREDIT: u64 = MILLISECOND;
@@ -34,6 +32,12 @@ const CHECK_BYTES: u32 = 24_000;
 /// While a sender doubles, holds grow as fast as time passes. Under this part of that, it does not.
 const GROWING_FRACTION: u32 = 3;
 
+/// A pace that rises by this part of itself spoils the comparison.
+const PACE_RISE_FRACTION: u32 = 4;
+
+/// One comparison may fail because the link has just had more room.
+const FAILURES_TO_STOP: u32 = 2;
+
 /// A handshake that took longer was held up by a loss.
 const MAX_RTT_US: u32 = 1_000_000;
 
@@ -47,13 +51,14 @@ pub(super) struct AckClock {
     /// The flow's total of bytes at the last acknowledgement, and its time.
     answered: u32,
     answered_us: u32,
-    /// Whether the sender is taken to be in slow start.
+    /// While the sender is taken to be in slow start, the comparisons that it may yet fail.
     doubling: u32,
     /// When the holds are next compared, and the hold at the last time.
     check_us: u32,
     checked_us: u32,
     checked_hold_us: u32,
-    unused: u32,
+    /// The flow's pace when the comparisons began.
+    pace: u32,
 }
 
 impl AckClock {
@@ -62,22 +67,34 @@ impl AckClock {
         self.doubling != 0
     }
 
-    /// Tells whether the sender has just been found to have stopped doubling.
+    /// Notes that the sender has been told of congestion, which ends a slow start.
     #[inline(always)]
-    fn follow_holds(&mut self, now_us: u32, hold_us: u32, interval_us: u32) -> bool {
-        if hold_us == 0 {
-            // Until acknowledgements have waited for a whole round trip, they come in bursts.
+    pub(super) fn note_signal(&mut self) {
+        self.doubling = 0;
+    }
+
+    /// Finds out when the sender has stopped doubling.
+    #[inline(always)]
+    fn follow_holds(&mut self, now_us: u32, hold_us: u32, pacer: &Pacer) {
+        self.pace = self.pace.min(pacer.pace);
+        // Until acknowledgements have waited for a whole round trip, they come in bursts. And a
+        // higher pace lets them leave faster for a round trip before they come faster too.
+        if hold_us == 0 || pacer.pace - self.pace > self.pace / PACE_RISE_FRACTION {
+            self.pace = pacer.pace;
             (self.check_us, self.checked_us) = (now_us.wrapping_add(self.rtt_us), 0);
         } else if now_us.wrapping_sub(self.check_us).cast_signed() >= 0 {
             let least_growth = now_us.wrapping_sub(self.checked_us) / GROWING_FRACTION;
-            if self.checked_us != 0 && hold_us < self.checked_hold_us.saturating_add(least_growth) {
-                self.doubling = 0;
-                return true;
-            }
+            let is_level =
+                self.checked_us != 0 && hold_us < self.checked_hold_us.saturating_add(least_growth);
+            self.doubling = if is_level {
+                self.doubling - 1
+            } else {
+                FAILURES_TO_STOP
+            };
+            let interval_us = CHECK_US.max(micros(pacer.time_for(CHECK_BYTES)));
             self.check_us = now_us.wrapping_add(interval_us);
             (self.checked_us, self.checked_hold_us) = (now_us, hold_us);
         }
-        false
     }
 }
 
@@ -108,23 +125,17 @@ impl Flow {
         let answered = total.wrapping_sub(core::mem::replace(&mut clock.answered, total));
         let quiet_us = now_us.wrapping_sub(core::mem::replace(&mut clock.answered_us, now_us));
         if quiet_us > clock.rtt_us + IDLE_US && data.pacer.last_release() < now {
-            clock.doubling = 1;
+            clock.doubling = FAILURES_TO_STOP;
         }
         let mut invited = answered.min(MAX_ANSWERED);
-        work.leaves = data.pacer.ready_time(now);
         if clock.is_doubling() {
-            let hold_us = micros(clock.invited_ns.saturating_sub(now));
-            let interval_us = CHECK_US.max(micros(data.pacer.time_for(CHECK_BYTES)));
-            // It is told of congestion only after it has had a round trip to notice the holds.
-            let rtt = u64::from(clock.rtt_us) * MICROSECOND;
-            if clock.follow_holds(now_us, hold_us, interval_us) || hold_us < clock.rtt_us {
-                data.pacer.spare_until(clock.invited_ns.max(now) + rtt);
-            }
+            let free_ns = clock.invited_ns.max(data.pacer.last_release());
+            clock.follow_holds(now_us, micros(free_ns.saturating_sub(now)), &data.pacer);
             invited *= SLOW_START_GAIN;
-            clock.invited_ns = clock.invited_ns.max(now.saturating_sub(CREDIT));
-            work.leaves = work.leaves.max(clock.invited_ns);
-            clock.invited_ns += data.pacer.time_for(invited);
         }
+        clock.invited_ns = clock.invited_ns.max(now.saturating_sub(CREDIT));
+        work.leaves = data.pacer.ready_time(now).max(clock.invited_ns);
+        clock.invited_ns += data.pacer.time_for(invited);
         if self.local == 0 {
             let arrives = work.leaves + u64::from(clock.rtt_us) * MICROSECOND;
             let tempo = &settings.tempo[Direction::Down as usize];

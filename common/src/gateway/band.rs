@@ -18,7 +18,7 @@ pub const SCHEDULER: u16 = 0xfa17;
 pub enum Band {
     /// Sent first.
     Game = 2,
-    /// Has most of the rest, if it wants that.
+    /// Takes turns with all else, so that no crowd of flows can squeeze it.
     Video,
     /// All else.
     Elastic,

@@ -72,6 +72,8 @@ pub struct Calendar {
     /// A long run of slots that are known to be full, which a search may skip.
     full_from: u64,
     full_until: u64,
+    /// What the last booking took beyond its whole parts. At a gigabit, a part is 4% of a booking.
+    remainder: u64,
 }
 
 /// A booking in progress.
@@ -100,7 +102,8 @@ impl Calendar {
         if tempo.cost == 0 {
             return 0;
         }
-        booking.left = ((u64::from(bytes) * u64::from(tempo.cost)) >> COST_BITS) as u32;
+        let cost = u64::from(bytes) * u64::from(tempo.cost) + self.remainder;
+        (booking.left, self.remainder) = ((cost >> COST_BITS) as u32, cost % (1 << COST_BITS));
         let asked = wanted >> shift;
         let skips = (self.full_from..self.full_until).contains(&asked)
             && self.full_until - asked < MAX_WAIT;

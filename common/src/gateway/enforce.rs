@@ -113,7 +113,11 @@ impl Flow {
         let verdict = &mut work.verdict;
         let takes_marks = work.packet.traffic_class & ECN != 0;
         let is_scalable = work.packet.traffic_class & ECN == ECT_1;
-        match data.pacer.police(work.now, work.bytes, is_scalable) {
+        let policed = data.pacer.police(work.now, work.bytes, is_scalable);
+        if policed == Policed::Signal && direction == Direction::Down {
+            self.ack_clock.note_signal();
+        }
+        match policed {
             Policed::Pass => {}
             Policed::Signal if takes_marks => {
                 verdict.traffic_class |= ECN;

@@ -51,20 +51,22 @@ impl ArrivalForecast {
         now_us.wrapping_sub(self.seen_us) < DUPLEX_US
     }
 
-    /// Starts over, if the sender has paused for so long that it does too. One that waits for a
+    /// Starts over and says so, if the sender has paused for so long that it does too. One that waits for a
     /// held acknowledgement, which leaves at `release_ns`, has not paused.
     #[inline(always)]
-    pub(super) fn note_pause(&mut self, work: &Work, release_ns: u64) {
+    pub(super) fn note_pause(&mut self, work: &Work, release_ns: u64) -> bool {
         let last_us = core::mem::replace(&mut self.seen_us, work.now_us);
         let idle_us = work.terms.path.usual_us + IDLE_US;
         let paused = work.now_us.wrapping_sub(last_us) > idle_us || last_us == 0;
-        if paused && work.now > release_ns + u64::from(idle_us) * MICROSECOND {
+        let restarts = paused && work.now > release_ns + u64::from(idle_us) * MICROSECOND;
+        if restarts {
             self.unbooked = INITIAL_SEGMENTS * work.terms.mss;
-            self.due_seq = work.packet.tcp.seq;
+            (self.due_seq, self.late) = (work.packet.tcp.seq, 0);
         }
+        restarts
     }
 
-    /// Notes whether a segment of a window that ends at `edge` is on time.
+    /// Notes whether a segment is on time, of data that has been invited up to `edge`.
     #[inline(always)]
     pub(super) fn check(&mut self, work: &Work, edge: u32, release_ns: u64) {
         let seq = work.packet.tcp.seq;

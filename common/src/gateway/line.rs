@@ -26,6 +26,10 @@ pub struct InterfaceRole {
     pub tunnel: u8,
     /// Its packets have no Ethernet header.
     pub raw_ip: u8,
+    /// Some addresses behind it may be in the home, as on a router behind another.
+    pub has_local: u8,
+    /// It has the filters that hold frames in the kernel.
+    pub diverts: u8,
 }
 
 /// How a flow reaches the internet.

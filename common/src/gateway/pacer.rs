@@ -204,18 +204,16 @@ impl Pacer {
     pub(super) fn space_feedback(&mut self, now: u64) -> u64 {
         self.note_feedback();
         let release = self.release_ns.max(now.saturating_sub(POLICED_BURST));
-        self.release_ns = (release + self.time_for(self.per_feedback)).min(now + LIMIT);
+        // The virtual queue is as long as the hold, unless the flow is falling short of its pace.
+        // Then feedback answers less than usual, as it does for a while after each loss.
+        let falls_short = self.due_ns.saturating_sub(now) < release.saturating_sub(now) / 2;
+        let answered = self.per_feedback >> u32::from(falls_short);
+        self.release_ns = (release + self.time_for(answered)).min(now + LIMIT);
         if release <= now {
             return 0;
         }
         self.note_throttled();
         release
-    }
-
-    /// Gives the flow no signal before `time`.
-    #[inline(always)]
-    pub(super) fn spare_until(&mut self, time: u64) {
-        self.next_check_ns = self.next_check_ns.max(time);
     }
 
     /// Passes `bytes` through the virtual queue.
@@ -248,7 +246,9 @@ impl Pacer {
         let growing = backlog as u32 >= self.checked_backlog_ns;
         self.checked_backlog_ns = backlog as u32;
         self.urgency = (self.urgency + u32::from(growing)).min(MAX_URGENCY);
-        self.next_check_ns = now + INTERVAL / u64::from(self.urgency.max(1));
+        // The sender hears of a loss and repairs it in two round trips, each with its feedback held.
+        let reaction = INTERVAL + 2 * backlog.min(2 * TARGET);
+        self.next_check_ns = now + reaction / u64::from(self.urgency.max(1));
         if growing {
             Policed::Signal
         } else {

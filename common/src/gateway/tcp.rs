@@ -232,9 +232,11 @@ impl Flow {
         if !bookable || data.window.unrestrained != 0 {
             return;
         }
-        data.forecast.note_pause(work, data.pacer.last_release());
+        if data.forecast.note_pause(work, data.pacer.last_release()) {
+            data.window.restart(work.packet.tcp.seq, work.terms.mss);
+        }
         barrier();
-        (data.forecast).check(work, data.window.edge, data.pacer.last_release());
+        (data.forecast).check(work, data.window.reach, data.pacer.last_release());
         barrier();
         let total = (data.meter.bytes as u32).wrapping_sub(data.ack_bytes);
         let bytes = data.forecast.take_unbooked(total);

@@ -28,6 +28,9 @@ use super::units::{MICROSECOND, MILLISECOND, SECOND, before};
 /// Senders start, and start again after a pause, with this many segments (RFC 6928).
 pub(super) const INITIAL_SEGMENTS: u32 = 10;
 
+/// What a sender in slow start sends for each byte that is acknowledged.
+pub(super) const SLOW_START_GAIN: u32 = 2;
+
 /// However many connections open at once, each may start with enough for a TLS handshake.
 const LEAST_INITIAL_SEGMENTS: u32 = 4;
 
@@ -87,6 +90,9 @@ pub(super) struct Window {
     /// A model of the sender's congestion window in slow start, up to pace × round trip.
     cwnd: u32,
     advanced_us: u32,
+    /// How far the sender's congestion window is taken to reach, within the edge. The flow has been
+    /// charged for the data up to here.
+    pub(super) reach: u32,
     /// The window with which the sender starts, and starts again after a pause.
     pub(super) first_flight: u32,
     /// What the fast lane has acknowledged since the last grant, and has not paid for.
@@ -94,6 +100,7 @@ pub(super) struct Window {
     /// How far beyond `ack` the window is measured from, and the duplicates of `ack` so far.
     sacked: u32,
     duplicates: u32,
+    unused: u32,
     /// The last window field that left, and whether the gateway chose it.
     field: u16,
     lowered: u8,
@@ -123,8 +130,6 @@ pub(super) struct WindowTerms {
     floor: u64,
     ceiling: u64,
     wanted: u64,
-    /// What a sender in slow start sends in answer, whether or not the edge moves.
-    expected: u64,
     slow_start: bool,
     /// Whether the same window would do for the next few acknowledgements.
     pub(super) steady: bool,
@@ -182,7 +187,7 @@ impl Window {
         (self.started != 0).then(|| ahead(self.edge, self.ack))
     }
 
-    /// The right edge before rounding. The flow has paid for everything up to it.
+    /// The right edge before rounding.
     #[inline(always)]
     fn granted_edge(&self) -> u32 {
         self.edge.wrapping_sub(self.rounding.into())
@@ -201,7 +206,7 @@ impl Window {
     #[inline(always)]
     fn begin(&mut self, ack: u32) {
         if self.started == 0 {
-            (self.started, self.ack, self.edge) = (1, ack, ack);
+            (self.started, self.ack, self.edge, self.reach) = (1, ack, ack, ack);
         }
     }
 
@@ -229,7 +234,7 @@ impl Window {
         let own = packet.tcp.window;
         self.commit(packet, own, u32::from(own) << self.shift(packet));
         (self.unrestrained, self.lane_acked) = (1, 0);
-        (self.sacked, self.duplicates) = (0, 0);
+        (self.sacked, self.duplicates, self.reach) = (0, 0, self.edge);
     }
 
     /// Moves the window along with an acknowledgement in the fast lane, and gives its field: the
@@ -252,7 +257,7 @@ impl Window {
         self.lowered = u8::from(field < own);
         self.unrestrained |= u8::from(unlimited);
         if unlimited {
-            (self.lane_acked, self.rounding) = (0, 0);
+            (self.lane_acked, self.rounding, self.reach) = (0, 0, edge);
         }
         Some(field)
     }
@@ -288,7 +293,7 @@ impl Window {
         let front = ack.wrapping_add(terms.sacked);
         terms.room = ahead(self.granted_edge(), front);
         (terms.acked, terms.lane_acked) = (front.wrapping_sub(old_front), 0);
-        (terms.wanted, terms.expected) = (0, 0);
+        terms.wanted = 0;
         barrier();
         if !before(ack, self.ack) {
             if terms.acked > 0 {
@@ -341,9 +346,6 @@ impl Window {
         };
         let growth = u64::from(step).min(nominal - cwnd);
         terms.floor = cwnd + growth;
-        if terms.slow_start {
-            terms.expected = u64::from(terms.acked) + growth;
-        }
     }
 
     #[inline(always)]
@@ -397,7 +399,6 @@ impl Window {
             .max((MAX_STEP_SEGMENTS * terms.mss).into());
         let most = u64::from(terms.room) + step;
         terms.wanted = terms.wanted.min(most);
-        terms.expected = terms.expected.min(step);
         self.cwnd = u64::from(self.cwnd).min(most) as u32;
     }
 
@@ -405,7 +406,6 @@ impl Window {
     #[inline(always)]
     fn apply_rules(&mut self, packet: &Packet, terms: &mut WindowTerms) -> u32 {
         let shift = self.shift(packet);
-        let old_edge = self.granted_edge();
         let remainder = (1_u64 << shift) - 1;
         let mut room = u64::from(terms.room);
         // An acknowledgement that was overtaken must not show an edge beyond the later one's,
@@ -431,12 +431,18 @@ impl Window {
             self.cwnd = self.cwnd.min(window);
         }
         terms.steady = terms.acked > 0 && (!terms.slow_start || terms.field == packet.tcp.window);
-        let opened = ahead(self.granted_edge(), old_edge) + terms.lane_acked;
-        // Room that no data has earned, such as a new connection's, may lie unused for long.
-        if terms.acked == 0 {
-            0
-        } else {
-            opened.max(terms.expected as u32)
-        }
+        // Room that no data has earned, such as a new connection's, may lie unused for long. It is
+        // charged for as the sender's congestion window grows into it.
+        let earned = ahead(terms.acked, 0) * SLOW_START_GAIN;
+        let invited = ahead(self.granted_edge(), self.reach).min(earned);
+        self.reach = self.reach.wrapping_add(invited);
+        invited
+    }
+
+    /// Notes that the sender starts, or starts again after a pause, at sequence number `seq`.
+    #[inline(always)]
+    pub(super) fn restart(&mut self, seq: u32, mss: u32) {
+        let room = ahead(self.granted_edge(), seq);
+        self.reach = seq.wrapping_add(room.min(INITIAL_SEGMENTS * mss));
     }
 }

@@ -1,6 +1,6 @@
 //! The virtual queue of flows without a window.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use fairlag_common::gateway::Direction::{Down, Up};
 use fairlag_common::gateway::Fate;
@@ -38,9 +38,9 @@ fn a_scalable_flow_is_marked_early_and_often() {
     assert!(marks[..2] == [0, 0] && marks[2] > 180, "{marks:?}");
 }
 
-/// Plays a sender that doubles its window until it has `most` packets, behind a link that is 4%
+/// Plays a sender that doubles its window until it has `most` packets or loses one, behind a link that is 4%
 /// faster than its share. Gives the link's longest queue in ms, and the time for `count` packets.
-fn slow_start(rtt: u64, most: usize, count: usize) -> (u64, u64) {
+fn slow_start(rtt: u64, mut most: usize, count: usize) -> (u64, u64) {
     let mut rig = opened();
     let start = rig.now;
     let mut sent = VecDeque::from([start + rtt; 10]);
@@ -50,7 +50,9 @@ fn slow_start(rtt: u64, most: usize, count: usize) -> (u64, u64) {
         longest = longest.max(free.saturating_sub(reaches));
         free = free.max(reaches) + FRAME_NS * 96 / 100;
         rig.now = free;
-        rig.send(Down, &quic(&[0x40], 1252));
+        if rig.send(Down, &quic(&[0x40], 1252)).unwrap().verdict.fate == Fate::Drop {
+            most = window;
+        }
         if number % 2 == 0 {
             let ack = rig.send(Up, &quic(&[0x40], 40)).unwrap().verdict;
             released = released.max(ack.release_ns).max(rig.now);
@@ -75,4 +77,36 @@ fn quic_in_slow_start_leaves_no_queue_and_then_gets_its_share() {
             );
         }
     }
+}
+
+#[test]
+fn an_upload_keeps_its_pace_when_its_feedback_comes_twice_as_often() {
+    const RTT: u64 = 20 * MS;
+    let mut rig = opened();
+    rig.set_pace(PACE / 6);
+    // Each is a time, and the packets that the sender then sends or that the feedback answers.
+    let mut due = BTreeSet::from_iter((0..9).map(|index| (rig.now, index, true, 2)));
+    let (change, end) = (rig.now + 2000 * MS, rig.now + 2200 * MS);
+    let (mut number, mut sent) = (9, 0);
+    while let Some((time, _, is_data, packets)) = due.pop_first().filter(|it| it.0 < end) {
+        rig.now = time;
+        let mut plan = |time, is_data, packets| {
+            number += 1;
+            due.insert((time, number, is_data, packets));
+        };
+        if !is_data {
+            let held = rig.send(Down, &quic(&[0x40], 40)).unwrap().verdict;
+            plan(held.release_ns.max(time), true, packets);
+            continue;
+        }
+        let each = if time < change { 2 } else { 1 };
+        for index in 1..=packets {
+            rig.send(Up, &quic(&[0x40], 1252));
+            sent += u64::from(time >= change);
+            if index % each == 0 {
+                plan(time + RTT, false, each);
+            }
+        }
+    }
+    assert!(sent > 200 * MS / (6 * FRAME_NS) * 85 / 100, "{sent}");
 }

@@ -30,6 +30,9 @@ pub(crate) struct Options {
     /// Seconds of measurement
     #[arg(long, default_value_t = 10)]
     seconds: u32,
+    /// The congestion control of the HTTP/3 servers
+    #[arg(long, default_value = "cubic", value_name = "NAME")]
+    quic_cc: String,
     /// More flags for `fairlag gateway`
     #[arg(long, default_value = "", allow_hyphen_values = true)]
     flags: String,

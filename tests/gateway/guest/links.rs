@@ -47,10 +47,10 @@ fn a_vlan_is_a_link() -> Result<()> {
 fn pppoe_is_a_link_each_time_that_it_connects() -> Result<()> {
     let rig = Rig::new()?;
     let Home { router, modem, .. } = &rig.home;
-    router.run("modprobe pppoe")?;
+    router.run("modprobe -a pppoe ppp_async")?;
     let options = modem.scratch("pppoe-options");
     std::fs::write(&options, "noauth\nnoccp\n")?;
-    let _server = modem.spawn(command(&format!(
+    let mut server = modem.spawn(command(&format!(
         "pppoe-server -F -I port0 -L 198.18.1.201 -R 198.18.1.202 -N 4 -O {}",
         options.display()
     )))?;
@@ -59,11 +59,16 @@ fn pppoe_is_a_link_each_time_that_it_connects() -> Result<()> {
     let gateway = rig.gateway("")?;
     let dial = || {
         router.spawn(command(
-            "pppd plugin pppoe.so nic-wan ifname pppoe-wan nodetach noauth noipdefault defaultroute",
+            "pppd plugin pppoe.so nic-wan ifname pppoe-wan nodetach noauth noipdefault defaultroute logfd 1",
         ))
     };
     let mut first = dial()?;
-    wait_for_status(&gateway, |it| it["links"][0]["state"] == "attached")?;
+    wait_until("PPPoE connects", PATIENCE, || {
+        server.ensure_running()?;
+        first.ensure_running()?;
+        Ok(status(&gateway)?["links"][0]["state"] == "attached")
+    })
+    .map_err(|error| error.context(first.stdout()))?;
     first.signal(Signal::SIGTERM)?;
     first.wait(PATIENCE)?;
     wait_for_status(&gateway, |it| it["links"][0].is_null())?;
@@ -116,6 +121,35 @@ fn a_qdisc_that_was_set_by_hand_comes_back_with_its_options() -> Result<()> {
         gateway.stop(Signal::SIGTERM)?;
         assert_eq!(qdiscs(router, "wan")?, before);
         router.run("tc qdisc delete dev wan root")?;
+    }
+    Ok(())
+}
+
+#[test]
+fn the_kernel_holds_frames_on_either_hook_and_nothing_is_left_behind() -> Result<()> {
+    let rig = Rig::new()?;
+    let router = &rig.home.router;
+    let held = || -> Result<u64> {
+        let links: serde_json::Value =
+            serde_json::from_str(&router.run("ip -json -s link show fairlag-hold")?)?;
+        Ok(links[0]["stats64"]["tx"]["packets"].as_u64().unwrap_or(0))
+    };
+    let mut killed = rig.gateway("")?;
+    killed.signal(Signal::SIGKILL)?;
+    killed.wait(PATIENCE)?;
+    for hook in ["xdp", "tc"] {
+        let gateway = rig.gateway(&format!("--hook {hook}"))?;
+        assert_eq!(status(&gateway)?["holds"], "kernel");
+        // It comes back if someone removes it.
+        router.ip("link delete fairlag-hold")?;
+        wait_until("the ifb is back", PATIENCE, || Ok(held().is_ok()))?;
+        let before = count(&gateway, "acks_held")?;
+        rig.expect_held_acks_to_return(&gateway)?;
+        let (by_kernel, all) = (held()?, count(&gateway, "acks_held")? - before);
+        assert!(by_kernel > all * 3 / 4, "{by_kernel} of {all}");
+        gateway.stop(Signal::SIGTERM)?;
+        assert!(held().is_err());
+        assert!(!attached(router, "lan")?.concat().contains("filter"));
     }
     Ok(())
 }

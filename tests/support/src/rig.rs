@@ -21,6 +21,8 @@ pub const STRETCH: u64 = 600_000;
 pub const RTT_MS: u64 = 20;
 /// With two segments in flight each, so many flows would send twice the gateway's rates.
 const CROWD: usize = 16;
+/// A few segments, which such a flow gets through only once the first flights have gone.
+const FIRST_FLIGHTS: u64 = 3000;
 /// Held acknowledgements enough to judge by.
 const HELD: u64 = 200;
 
@@ -158,6 +160,8 @@ impl Rig {
         for (sender, host) in [(Sender::Server, &*self.server), (Sender::Client, client)] {
             let crowd = (0..CROWD).map(|_| pair()?.transfer(sender));
             let mut crowd = crowd.collect::<Result<Vec<_>>>()?;
+            // While their first flights queue on the uplink, senders probe for losses.
+            (crowd.iter_mut()).try_for_each(|transfer| transfer.advance(FIRST_FLIGHTS))?;
             let (held, resent) = (
                 count(gateway, "acks_held")?,
                 counter(host, "TcpRetransSegs")?,

@@ -209,9 +209,9 @@ impl Controller {
         let sample = flow.delay.sample(&old, report, sends_at_once, queues);
         if !flow.is_local() {
             for (index, link) in links.iter_mut().enumerate() {
-                // A round trip is timed by the second segment of a pair, and a time stamp by the first.
+                // The way down is timed by a time stamp, which comes with the first segment.
                 let own = if index == Direction::Up as usize {
-                    link.frame_time()
+                    link.own_delay()
                 } else {
                     Duration::ZERO
                 };
@@ -460,6 +460,14 @@ impl Controller {
     #[doc(hidden)]
     pub fn line_settings(&self) -> impl Iterator<Item = Settings> {
         self.lines.iter().map(|line| line.settings)
+    }
+
+    /// Says whether a scheduler of ours is at work on a line's uplink.
+    #[doc(hidden)]
+    pub fn set_scheduled(&mut self, index: usize, is_scheduled: bool) {
+        if let Some(line) = self.lines.get_mut(index) {
+            line.links[Direction::Up as usize].estimator.is_scheduled = is_scheduled;
+        }
     }
 
     /// The rate for the scheduler on a line's uplink, if it is to have one.

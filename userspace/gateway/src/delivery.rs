@@ -39,14 +39,18 @@ impl RateSample {
 
 /// The running total of delivered bytes at each recent tick.
 #[derive(Debug, Default)]
-pub(crate) struct DeliveryHistory(VecDeque<(Instant, f64)>);
+pub(crate) struct DeliveryHistory {
+    totals: VecDeque<(Instant, f64)>,
+    /// Bytes that are counted at once though they take a while to cross, as a picture's are.
+    pub(crate) burst: f64,
+}
 
 impl DeliveryHistory {
     pub(crate) fn add(&mut self, now: Instant, bytes: f64) {
-        let total = self.0.back().map_or(0.0, |&(_, total)| total + bytes);
-        self.0.push_back((now, total));
-        while self.0.len() > 2 && now - self.0[1].0 > MEMORY {
-            self.0.pop_front();
+        let total = self.totals.back().map_or(0.0, |&(_, total)| total + bytes);
+        self.totals.push_back((now, total));
+        while self.totals.len() > 2 && now - self.totals[1].0 > MEMORY {
+            self.totals.pop_front();
         }
     }
 
@@ -57,16 +61,16 @@ impl DeliveryHistory {
 
     /// The rate between the last ticks that are at least so old.
     pub(crate) fn between(&self, older: Duration, newer: Duration) -> RateSample {
-        let &latest = self.0.back().unwrap_or(&(Instant::ZERO, 0.0));
+        let &latest = self.totals.back().unwrap_or(&(Instant::ZERO, 0.0));
         let [(then, before), (now, total)] = [older, newer].map(|age| {
-            let index = self.0.partition_point(|&(at, _)| latest.0 - at >= age);
-            *self.0.get(index.saturating_sub(1)).unwrap_or(&latest)
+            let index = self.totals.partition_point(|&(at, _)| latest.0 - at >= age);
+            *self.totals.get(index.saturating_sub(1)).unwrap_or(&latest)
         });
         let seconds = (now - then).as_secs_f64().max(SHORTEST_SECONDS);
         let rate = (total - before) / seconds;
         RateSample {
             rate,
-            error: (ERROR_BYTES + rate * ERROR_SECONDS) / seconds,
+            error: (ERROR_BYTES + self.burst + rate * ERROR_SECONDS) / seconds,
         }
     }
 }

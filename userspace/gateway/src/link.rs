@@ -6,7 +6,7 @@ use fairlag_common::gateway::{Class, Direction};
 use fairlag_common::ip::Address;
 use fairlag_core::{Instant, Rate};
 
-use crate::capacity::{CapacityEstimator, Observation};
+use crate::capacity::{CapacityEstimator, Observation, SCHEDULED};
 use crate::ceiling::CeilingDetector;
 use crate::delivery::DeliveryHistory;
 use crate::flow::TrackedFlow;
@@ -32,12 +32,17 @@ const CLAIM_MEMORY: u32 = 4;
 /// The claims' memory in seconds while no flow shows a round trip. It makes them fade at once.
 const MIN_CLAIM_MEMORY: f64 = 1e-3;
 
-/// A scheduler in front of the link runs at this part of its capacity, so that the queue is ours.
-const SCHEDULED: f64 = 0.99;
-/// It stays this far above what a probe offers, or the link would never be tried.
+/// A scheduler stays this far above what a probe offers, or the link would never be tried.
 const ABOVE_OFFER: f64 = 1.03;
 /// And this far above real-time load, which may have found more capacity than was last measured.
 const ABOVE_REAL_TIME: f64 = 1.15;
+
+/// Video with this part of the capacity is in the scheduler so often that few samples miss it.
+const NOTABLE_VIDEO: f64 = 0.25;
+const FRAMES_BESIDE_VIDEO: f64 = 3.5;
+
+/// Calls send a picture this often, in seconds, each in one burst.
+const PICTURE_TIME: f64 = 1.0 / 30.0;
 
 /// A full Ethernet frame.
 const FULL_FRAME_BYTES: f64 = 1514.0;
@@ -183,9 +188,17 @@ impl Link {
         }
     }
 
-    /// How long a full frame takes.
-    pub(crate) fn frame_time(&self) -> Duration {
-        Duration::from_secs_f64(FULL_FRAME_BYTES / self.estimator.capacity())
+    /// What a round trip across an uplink includes though the link has no queue. It is timed by the
+    /// second segment of a pair, and in our scheduler each of the two may wait for a frame of video.
+    pub(crate) fn own_delay(&self) -> Duration {
+        let capacity = self.estimator.capacity();
+        let takes_turns = self.estimator.is_scheduled && self.load.video > capacity * NOTABLE_VIDEO;
+        let frames = if takes_turns {
+            FRAMES_BESIDE_VIDEO
+        } else {
+            1.0
+        };
+        Duration::from_secs_f64(frames * FULL_FRAME_BYTES / capacity)
     }
 
     /// How long a change of pace takes to show.
@@ -260,6 +273,7 @@ impl Link {
         let Tick { now, elapsed, .. } = tick;
         self.delivery
             .add(now, tick.delivered * self.load.mean_cost());
+        self.delivery.burst = self.load.video * PICTURE_TIME;
         self.review_unconfirmed_fall(now, users);
         let queue = self.queue_estimator.queue(now, self.estimator.threshold());
         self.queue = queue.map(|queue| queue.delay);

@@ -73,7 +73,12 @@ pub(super) struct Activity {
 
 impl Activity {
     /// Makes the load's server, and starts all that takes time.
-    pub(super) fn prepare(home: &Home, load: &Load, host: impl Fn(Who) -> Host) -> Result<Self> {
+    pub(super) fn prepare(
+        home: &Home,
+        load: &Load,
+        quic_cc: &str,
+        host: impl Fn(Who) -> Host,
+    ) -> Result<Self> {
         let mut path = Path::rtt_ms(load.rtt_ms);
         if let Kind::Lossy(loss) = load.kind {
             path.loss = loss;
@@ -87,7 +92,7 @@ impl Activity {
         }
         let iperf = iperf_test(load.kind).map(|_| iperf::Server::start(&server, address));
         let is_quic = matches!(load.kind, Kind::QuicVideo(..));
-        let quic = is_quic.then(|| quic::Server::start(&server, address, "cubic"));
+        let quic = is_quic.then(|| quic::Server::start(&server, address, quic_cc));
         Ok(Self {
             load: load.clone(),
             client,

@@ -115,7 +115,7 @@ pub(super) fn run(
     let activities = household
         .loads
         .iter()
-        .map(|it| Activity::prepare(&home, it, host));
+        .map(|it| Activity::prepare(&home, it, &options.quic_cc, host));
     let mut activities = activities.collect::<Result<Vec<_>>>()?;
     let mut daemon = contender.start(&home.router, household, &options.flags)?;
 

@@ -120,7 +120,9 @@ impl Gateway {
         let directory = gateway.options.daemon.runtime_directory();
         let uplinks = Uplinks::new(&mut gateway.datapath, directory)?;
         gateway.wan.uplinks.start(uplinks, gateway.faults.clone())?;
-        gateway.wan.log_changes(&gateway.ports, &gateway.options);
+        gateway
+            .wan
+            .log_changes(&gateway.ports, &gateway.options, now);
         let table = gateway.datapath.flows();
         let faults = gateway.faults.clone();
         (gateway.housekeeping).start(table, gateway.options.max_flows, faults)?;
@@ -152,7 +154,7 @@ impl Gateway {
         if now >= self.next_tick {
             let outcome = self.tick(clock::now());
             self.faults.check(Task::Pace, outcome);
-            self.wan.log_changes(&self.ports, &self.options);
+            self.wan.log_changes(&self.ports, &self.options, now);
         }
         self.follow_host(now);
         self.wakeups()
@@ -225,7 +227,7 @@ impl Gateway {
         self.datapath.apply(&self.unsent, plan.settings)?;
         self.unsent.clear();
         self.wan
-            .schedule(&self.ports, &self.controller, &self.options);
+            .schedule(&self.ports, &mut self.controller, &self.options);
         self.datapath.apply_further_lines(&further)
     }
 

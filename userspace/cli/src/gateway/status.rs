@@ -31,6 +31,8 @@ pub(crate) struct Status {
     problems: Vec<String>,
     /// Whether the kernel runs the programs as machine code. An older release does not say.
     compiled: Option<bool>,
+    /// Who holds acknowledgements: `kernel`, or `daemon` and why.
+    holds: Option<String>,
     /// The first line.
     down: Link,
     up: Link,
@@ -183,7 +185,10 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
             "holds_refused",
             kernel[Counter::HoldRefused as usize] + gateway.holds.queue.released_early(),
         ),
-        ("releases_failed", gateway.holds.lost),
+        (
+            "releases_failed",
+            gateway.holds.lost + gateway.ports.holds_dropped(),
+        ),
         ("game_reports_missed", gateway.journal.missed_reports()),
         ("faults", gateway.faults.total()),
         (
@@ -213,6 +218,10 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
             .collect(),
         problems,
         compiled: Some(compiled),
+        holds: Some(match gateway.ports.hold_fallback() {
+            None => "kernel".to_owned(),
+            Some(reason) => format!("daemon, because {reason}"),
+        }),
         down: Link::new(controller.link(Direction::Down), now),
         up: Link::new(controller.link(Direction::Up), now),
         links,
@@ -246,6 +255,9 @@ pub(crate) fn print_status(status: &Status) -> anyhow::Result<()> {
     }
     if status.compiled == Some(true) {
         output::line("programs: compiled to machine code")?;
+    }
+    if let Some(holder) = &status.holds {
+        output::line(&format!("holds: by the {holder}"))?;
     }
     for problem in &status.problems {
         output::line(&format!("warning: {problem}"))?;

@@ -1,6 +1,8 @@
 //! The internet links: tells the controller of their lines, orders their schedulers, and puts
 //! their state into words.
 
+use std::time::Duration;
+
 use fairlag_common::gateway::{LinkLayer, SettingsEntry};
 use fairlag_core::Instant;
 use fairlag_gateway::Controller;
@@ -12,6 +14,9 @@ use super::settings::Options;
 use super::uplinks::UplinkThread;
 use crate::output::printable;
 
+/// The log follows the links this often, and not on every tick.
+const LOOK_INTERVAL: Duration = Duration::from_millis(150);
+
 #[derive(Default)]
 pub(super) struct Wan {
     pub(super) uplinks: UplinkThread,
@@ -19,6 +24,7 @@ pub(super) struct Wan {
     lines: Vec<String>,
     /// What the log has last said of each link.
     logged: Vec<(String, Condition)>,
+    next_look: Instant,
 }
 
 /// How the gateway stands with a link.
@@ -82,7 +88,11 @@ impl Wan {
     }
 
     /// Passes the controller's rates on to the schedulers.
-    pub(super) fn schedule(&self, ports: &Ports, controller: &Controller, options: &Options) {
+    pub(super) fn schedule(&self, ports: &Ports, controller: &mut Controller, options: &Options) {
+        for link in ports.links() {
+            let is_ours = matches!(self.scheduler(link), Some(Scheduler::Ours(_)));
+            (link.place.iter()).for_each(|place| controller.set_scheduled(place.line, is_ours));
+        }
         let order = |link: &InternetLink| {
             let place = link.place.filter(|_| options.shape)?;
             Some(Order {
@@ -112,7 +122,7 @@ impl Wan {
             }
             (_, Some(it)) => (
                 format!("internet link; {it}"),
-                matches!(it, Scheduler::Failed(_) | Scheduler::Unsupported),
+                matches!(it, Scheduler::Failed(_)),
             ),
             _ if !options.shape => ("internet link; the uplink is left alone".to_owned(), false),
             _ => (
@@ -124,7 +134,11 @@ impl Wan {
     }
 
     /// Logs each link whose condition is new.
-    pub(super) fn log_changes(&mut self, ports: &Ports, options: &Options) {
+    pub(super) fn log_changes(&mut self, ports: &Ports, options: &Options, now: Instant) {
+        if now < self.next_look {
+            return;
+        }
+        self.next_look = now + LOOK_INTERVAL;
         let links = ports.links().iter();
         let current =
             Vec::from_iter(links.map(|link| (link.name.clone(), self.condition(link, options))));
@@ -137,7 +151,7 @@ impl Wan {
                     "{}; if that is a typo, give --wan one of: {available}",
                     line()
                 );
-            } else if condition.is_problem {
+            } else if condition.is_problem || self.scheduler(link) == Some(Scheduler::Unsupported) {
                 warn!("{}", line());
             } else {
                 info!("{}", line());

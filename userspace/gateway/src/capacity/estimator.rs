@@ -65,6 +65,8 @@ pub(crate) struct CapacityEstimator {
     /// When a queue last stood.
     congested: Instant,
     plateau: Plateau,
+    /// Whether a scheduler of ours evens out the bursts before they reach the link.
+    pub(crate) is_scheduled: bool,
     /// Set when the flows should take their present delays for the unloaded ones.
     pub(crate) rebase: bool,
 }
@@ -104,6 +106,7 @@ impl CapacityEstimator {
                 level: 0.0,
                 needed: PLATEAU,
             },
+            is_scheduled: false,
             rebase: false,
         }
     }
@@ -129,7 +132,12 @@ impl CapacityEstimator {
 
     /// The delay from which on there is a queue.
     pub(crate) fn threshold(&self) -> Duration {
-        let burst = Duration::from_secs_f64(BURST_BYTES / self.capacity);
+        let bytes = if self.is_scheduled {
+            SCHEDULED_BURST_BYTES
+        } else {
+            BURST_BYTES
+        };
+        let burst = Duration::from_secs_f64(bytes / self.capacity);
         MIN_THRESHOLD.max(burst).max(self.noise)
     }
 
@@ -194,7 +202,12 @@ impl CapacityEstimator {
         };
         // The margin is whole at rest, and gone by the time that a probe offers all the capacity.
         let resting = ((1.0 - offer) / (1.0 - UTILISATION)).clamp(0.0, 1.0);
-        let margin = SLOW_LINK_MARGIN.min(self.capacity * MAX_MARGIN) * resting;
+        let most = if self.is_scheduled {
+            0.0
+        } else {
+            SLOW_LINK_MARGIN
+        };
+        let margin = most.min(self.capacity * MAX_MARGIN) * resting;
         (self.capacity * offer - margin).min(self.most * UTILISATION)
     }
 
@@ -202,7 +215,8 @@ impl CapacityEstimator {
     fn fixed_offer(&self, seen: &Observation) -> f64 {
         let span = FULL_SPAN_BURSTS * BURST_BYTES / self.capacity;
         let span = Duration::from_secs_f64(span.clamp(MIN_FULL_SPAN, MAX_FULL_SPAN));
-        let is_full = seen.delivery.over(span).rate > self.capacity * FULL;
+        let most = self.capacity * if self.is_scheduled { SCHEDULED } else { 1.0 };
+        let is_full = seen.delivery.over(span).rate > most * FULL;
         if is_full { TEST_OFFER } else { UTILISATION }
     }
 

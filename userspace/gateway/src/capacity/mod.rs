@@ -15,3 +15,4 @@ mod tuning;
 
 pub(crate) use estimator::CapacityEstimator;
 pub(crate) use observation::Observation;
+pub(crate) use tuning::SCHEDULED;

@@ -9,6 +9,9 @@ use crate::units::millis;
 /// The offer at rest. The remainder drains what bursts leave behind.
 pub(super) const UTILISATION: f64 = 0.96;
 
+/// A scheduler in front of the link runs at this part of its capacity, so that the queue is ours.
+pub(crate) const SCHEDULED: f64 = 0.99;
+
 /// The offer that drains a queue of unknown length.
 pub(super) const TEST_OFFER: f64 = 0.85;
 
@@ -42,6 +45,9 @@ pub(super) const MAX_THRESHOLD: Duration = millis(30);
 
 /// On a slow link, this many bytes in the queue are still just a burst: two full frames.
 pub(super) const BURST_BYTES: f64 = 3000.0;
+
+/// Behind a scheduler, a burst is one frame.
+pub(super) const SCHEDULED_BURST_BYTES: f64 = 1500.0;
 
 /// A raised threshold sinks back over this time, since what made a radio noisy may have gone.
 pub(super) const NOISE_MEMORY: Duration = Duration::from_secs(120);

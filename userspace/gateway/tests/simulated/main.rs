@@ -21,5 +21,6 @@ macro_rules! compare {
 mod bbr;
 mod capacity;
 mod network;
+mod opaque;
 mod sharing;
 mod tcp;

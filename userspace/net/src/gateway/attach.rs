@@ -3,10 +3,10 @@
 //! XDP and TCX attachments are links, which the kernel removes when the process ends. A clsact
 //! filter outlives a daemon that was killed; its lease runs out, and the next daemon removes it.
 
-use std::fmt;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::str::FromStr;
+use std::{fmt, io};
 
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
 use aya::programs::xdp::XdpLink;
@@ -15,6 +15,7 @@ use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::tc::{TcAttribute, TcFilterBpfOption, TcHandle, TcMessage, TcOption};
 
 use super::datapath::Datapath;
+use super::holder::{self, Holder};
 use super::interfaces::Interface;
 use super::{GatewayError, errno, failed, failed_without};
 use crate::netlink::Netlink;
@@ -23,6 +24,8 @@ use crate::netlink::Netlink;
 /// internet link or a tunnel.
 const INGRESS: [&str; 3] = ["fairlag_up", "fairlag_up_ip", "fairlag_in"];
 const EGRESS: [&str; 3] = ["fairlag_down", "fairlag_down_ip", "fairlag_out"];
+
+const HOOKS: [u16; 2] = [TcHandle::MIN_INGRESS, TcHandle::MIN_EGRESS];
 
 /// What an interface faces.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,6 +94,8 @@ pub(super) struct Attachment {
     pub(super) fallback: Option<String>,
     xdp: Option<XdpLink>,
     filters: Vec<SchedClassifierLink>,
+    /// The ifb that its filters send held frames to.
+    pub(super) holder: Option<u32>,
     made_qdisc: bool,
     _claim: UnixDatagram,
 }
@@ -111,6 +116,7 @@ impl Attachment {
             fallback: None,
             xdp: None,
             filters: Vec::new(),
+            holder: None,
             made_qdisc: false,
             _claim: claim(interface)?,
         };
@@ -119,7 +125,7 @@ impl Attachment {
             (TcAttachType::Ingress, INGRESS),
             (TcAttachType::Egress, EGRESS),
         ] {
-            for name in names {
+            for name in names.into_iter().chain([holder::PROGRAM]) {
                 let _ = tc::qdisc_detach_program(&interface.name, side, name);
             }
         }
@@ -158,9 +164,52 @@ impl Attachment {
         Ok(attachment)
     }
 
+    /// Adds the filters that have the kernel hold frames, in the place of any earlier ones.
+    pub(super) fn divert_to(
+        &mut self,
+        holder: &Holder,
+        netlink: &Netlink,
+        name: &str,
+    ) -> io::Result<()> {
+        let has_filters = HOOKS.iter().all(|side| {
+            filters(netlink, self.index, *side)
+                .iter()
+                .any(|it| runs(it, &[holder::PROGRAM]))
+        });
+        if self.holder == Some(holder.index) && has_filters {
+            return Ok(());
+        }
+        self.stop_diverting(netlink);
+        match ingress_qdisc(netlink, self.index).as_deref() {
+            Some("clsact") => {}
+            Some(kind) => return Err(io::Error::other(format!("it has an {kind} qdisc"))),
+            None => {
+                tc::qdisc_add_clsact(name).map_err(io::Error::other)?;
+                self.made_qdisc = true;
+            }
+        }
+        self.holder = Some(holder.index);
+        (HOOKS.into_iter())
+            .try_for_each(|side| holder.add_filter(netlink, self.index, hook(side).into()))
+            .inspect_err(|_| self.stop_diverting(netlink))
+    }
+
+    pub(super) fn stop_diverting(&mut self, netlink: &Netlink) {
+        for side in HOOKS.into_iter().filter(|_| self.holder.is_some()) {
+            let mut request = tc_message(self.index, hook(side));
+            request.header.info = u32::from(holder::PRIORITY) << u16::BITS;
+            let _ = netlink.request(Message::DelTrafficFilter(request), 0);
+        }
+        self.holder = None;
+    }
+
     /// Whether the filters are still there. Deleting a clsact qdisc takes them along.
     pub(super) fn is_intact(&self, netlink: &Netlink) -> bool {
-        let ours = |side| filters(netlink, self.index, side).iter().any(is_ours);
+        let ours = |side| {
+            filters(netlink, self.index, side)
+                .iter()
+                .any(|it| runs(it, &[INGRESS, EGRESS].concat()))
+        };
         (self.egress != HookInUse::Clsact || ours(TcHandle::MIN_EGRESS))
             && (self.ingress != HookInUse::Clsact || ours(TcHandle::MIN_INGRESS))
     }
@@ -223,7 +272,11 @@ impl Attachment {
 impl Drop for Attachment {
     fn drop(&mut self) {
         self.filters.clear();
-        if let (true, Ok(netlink)) = (self.made_qdisc, Netlink::route())
+        let Ok(netlink) = Netlink::route() else {
+            return;
+        };
+        self.stop_diverting(&netlink);
+        if self.made_qdisc
             && ingress_qdisc(&netlink, self.index).as_deref() == Some("clsact")
             && filters(&netlink, self.index, TcHandle::MIN_INGRESS).is_empty()
             && filters(&netlink, self.index, TcHandle::MIN_EGRESS).is_empty()
@@ -298,24 +351,27 @@ fn ingress_qdisc(netlink: &Netlink, index: u32) -> Option<String> {
         })
 }
 
-fn filters(netlink: &Netlink, index: u32, side: u16) -> Vec<Message> {
-    let parent = TcHandle {
+/// The parent of the filters on one side of a clsact qdisc.
+fn hook(side: u16) -> TcHandle {
+    TcHandle {
         major: TcHandle::CLSACT.major,
         minor: side,
-    };
+    }
+}
+
+fn filters(netlink: &Netlink, index: u32, side: u16) -> Vec<Message> {
     netlink
-        .dump(Message::GetTrafficFilter(tc_message(index, parent)))
+        .dump(Message::GetTrafficFilter(tc_message(index, hook(side))))
         .unwrap_or_default()
 }
 
-fn is_ours(filter: &Message) -> bool {
+/// Whether the filter runs one of these programs.
+fn runs(filter: &Message, programs: &[&str]) -> bool {
     let Message::NewTrafficFilter(filter) = filter else {
         return false;
     };
     let named = |option: &TcOption| match option {
-        TcOption::Bpf(TcFilterBpfOption::ProgName(name)) => {
-            INGRESS.iter().chain(&EGRESS).any(|ours| name == ours)
-        }
+        TcOption::Bpf(TcFilterBpfOption::ProgName(name)) => programs.contains(&name.as_str()),
         _ => false,
     };
     let mut attributes = filter.attributes.iter();

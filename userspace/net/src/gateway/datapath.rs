@@ -6,7 +6,8 @@ use std::sync::{Mutex, PoisonError};
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuArray};
-use aya::programs::{ProgramError, SchedClassifier, TestRun, TestRunOptions, Xdp};
+use aya::programs::{ProgramError, ProgramType, SchedClassifier, TestRun, TestRunOptions, Xdp};
+use aya::sys::{BpfHelper, is_helper_supported};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use fairlag_common::gateway::internal::{InterfaceRole, RoutedReport, Totals};
@@ -46,6 +47,7 @@ pub struct Datapath {
     link: LinkLayer,
     local: LpmTrie<MapData, Address, u8>,
     roles: HashMap<MapData, u32, Plain<InterfaceRole>>,
+    holder: Array<MapData, u32>,
     counters: PerCpuArray<MapData, Plain<Totals>>,
     /// Stands in for a reading that fails.
     last_totals: Mutex<Totals>,
@@ -116,9 +118,13 @@ impl Datapath {
     pub fn load_object(object: &[u8], max_flows: u32, verbose: bool) -> Result<Self, GatewayError> {
         let level = if verbose { log::Level::Debug as u8 } else { 0 };
         let object = unpack(object).map_err(failed("unpack the eBPF programs"))?;
+        let has_metadata =
+            is_helper_supported(ProgramType::Xdp, BpfHelper::BPF_FUNC_xdp_adjust_meta);
+        let has_metadata = u8::from(has_metadata.unwrap_or(false));
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             .override_global(aya_log::LEVEL, &level, true)
+            .override_global("XDP_HAS_METADATA", &has_metadata, true)
             .map_max_entries("FLOWS", max_flows)
             .map_max_entries("LOCAL", MAX_LOCAL_PREFIXES)
             .map_max_entries("ROLES", MAX_ROLES)
@@ -130,6 +136,7 @@ impl Datapath {
             link: LinkLayer::default(),
             local: take(&mut ebpf, "LOCAL")?,
             roles: take(&mut ebpf, "ROLES")?,
+            holder: take(&mut ebpf, "HOLDER")?,
             counters: take(&mut ebpf, "COUNTERS")?,
             last_totals: Mutex::default(),
             reports: ring(&ebpf, "REPORTS", REPORT_RING_BYTES)?,
@@ -283,6 +290,11 @@ impl Datapath {
             (self.roles.insert(index, Plain(*role), 0)).map_err(|error| failed(action())(error))?;
         }
         Ok(())
+    }
+
+    /// Says which ifb holds frames.
+    pub(super) fn set_holder(&mut self, index: u32) -> Result<(), GatewayError> {
+        (self.holder.set(0, index, 0)).map_err(failed("name the ifb that holds frames"))
     }
 
     /// The next report that waits.

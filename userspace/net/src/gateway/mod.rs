@@ -4,6 +4,7 @@ mod attach;
 mod bypass;
 mod datapath;
 mod flow_table;
+mod holder;
 mod home;
 mod interfaces;
 mod internet;

@@ -1,5 +1,6 @@
 //! Keeps the programs on the LAN interfaces, the internet links and the tunnels, as those come and go.
 
+use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
@@ -8,6 +9,7 @@ use ipnet::IpNet;
 
 use super::attach::{Attachment, Hook, HookInUse, Side};
 use super::datapath::Datapath;
+use super::holder::Holder;
 use super::interfaces::{self, Interface};
 use super::internet::{Internet, LineNames, Obstacle};
 use super::offloads::Offloads;
@@ -62,6 +64,8 @@ pub struct Ports {
     netlink: Netlink,
     changes: Changes,
     attachments: Vec<Attachment>,
+    /// What holds frames in the kernel, or else why nothing does. `None` until it is tried.
+    holder: Option<Result<Holder, String>>,
     /// Dropped after the attachments, so that no program meets a packet that it would damage.
     offloads: Offloads,
     states: Vec<(String, PortState)>,
@@ -81,6 +85,7 @@ impl Ports {
             netlink: Netlink::route().map_err(failed("open a netlink socket"))?,
             changes: Changes::subscribe(&groups).map_err(failed("watch the interfaces"))?,
             attachments: Vec::new(),
+            holder: None,
             offloads: Offloads::new()?,
             states: Vec::new(),
             wan: None,
@@ -114,6 +119,22 @@ impl Ports {
     #[doc(hidden)]
     pub fn links(&self) -> &[InternetLink] {
         &self.links
+    }
+
+    /// Why the daemon must hold the LAN's frames, unless the kernel does.
+    #[doc(hidden)]
+    pub fn hold_fallback(&self) -> Option<&str> {
+        self.holder.as_ref()?.as_ref().err().map(String::as_str)
+    }
+
+    /// The frames that the kernel had no room to hold.
+    #[doc(hidden)]
+    pub fn holds_dropped(&self) -> u64 {
+        let holder = self.holder.iter().flatten().next();
+        holder
+            .and_then(|it| it.dropped(&self.netlink))
+            .unwrap_or(0)
+            .into()
     }
 
     /// Each line's name, by its index.
@@ -200,6 +221,7 @@ impl Ports {
             };
             internet.roles.insert(OWN_PACKETS, role);
         }
+        self.note_diverting(&mut internet.roles);
         // Some local traffic then counts against the internet link, which is better than no gateway.
         let told = datapath
             .set_home(&home)
@@ -228,8 +250,58 @@ impl Ports {
                 (name.clone(), state)
             })
             .collect();
+        if self.wan.is_some() {
+            self.hold_in_kernel(datapath, &all);
+            self.note_diverting(&mut internet.roles);
+            self.shortfall = self
+                .shortfall
+                .take()
+                .or(datapath.set_roles(&internet.roles).err());
+        }
         self.attach_internet(datapath, internet, &all);
         Ok(())
+    }
+
+    fn note_diverting(&self, roles: &mut BTreeMap<u32, InterfaceRole>) {
+        for attachment in &self.attachments {
+            roles.entry(attachment.index).or_default().diverts = attachment.holder.is_some().into();
+        }
+    }
+
+    /// Only the LAN gets the filters. On an internet link their clsact qdisc would be in sqm's way.
+    fn hold_in_kernel(&mut self, datapath: &mut Datapath, all: &[Interface]) {
+        let netlink = &self.netlink;
+        self.holder
+            .take_if(|it| it.as_ref().is_ok_and(|it| !it.is_intact(netlink, all)));
+        let holder = self.holder.get_or_insert_with(|| {
+            let holder = Holder::new(datapath, netlink).map_err(|it| it.to_string())?;
+            datapath
+                .set_holder(holder.index)
+                .map_err(|it| it.to_string())?;
+            Ok(holder)
+        });
+        let mut failure = None;
+        for attachment in self
+            .attachments
+            .iter_mut()
+            .filter(|it| it.side == Side::Lan)
+        {
+            let interface = all.iter().find(|it| it.index == attachment.index);
+            if let (Ok(holder), Some(Interface { name, .. })) = (&*holder, interface)
+                && let Err(error) = attachment.divert_to(holder, netlink, name)
+            {
+                failure = Some(format!(
+                    "cannot add a filter with mirred to {name}: {error}"
+                ));
+            }
+        }
+        if failure.is_some() || holder.is_err() {
+            (self.attachments.iter_mut()).for_each(|it| it.stop_diverting(netlink));
+        }
+        // Each attempt makes notices that bring on a sync, so one that has failed is the last.
+        if let Some(reason) = failure {
+            *holder = Err(reason);
+        }
     }
 
     fn attach_internet(&mut self, datapath: &mut Datapath, internet: Internet, all: &[Interface]) {

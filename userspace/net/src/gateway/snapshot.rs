@@ -47,9 +47,13 @@ impl SnapshotRequest {
             wan: &indices(&self.wan),
             knows_internet,
         };
+        let mut internet = Internet::new(&topology, &self.wan, self.lines);
+        for role in internet.roles.values_mut() {
+            role.has_local = (!self.local.is_empty()).into();
+        }
         Ok(Snapshot {
             home: Home::new(&topology, &self.local),
-            internet: Internet::new(&topology, &self.wan, self.lines),
+            internet,
             lan: self.lan,
             interfaces,
             knows_internet,

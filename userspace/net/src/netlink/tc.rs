@@ -2,11 +2,15 @@
 //! of rtnetlink lacks HTB and CAKE, and a qdisc that we put back must get the very bytes that it had.
 
 use std::io;
+use std::os::fd::RawFd;
 
-use netlink_packet_core::{NetlinkDeserializable, NetlinkHeader, NetlinkSerializable};
+use netlink_packet_core::{
+    NLM_F_CREATE, NLM_F_REPLACE, NetlinkDeserializable, NetlinkHeader, NetlinkSerializable,
+};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::generic::find;
+use super::Netlink;
+use super::generic::{emit, find};
 
 /// The parent of a root qdisc, and that of `ingress` and `clsact`.
 pub(crate) const ROOT: u32 = u32::MAX;
@@ -51,8 +55,35 @@ impl Message {
     pub(crate) fn with(mut self, kind: &str, options: &[u8]) -> Self {
         let kind = [kind.as_bytes(), b"\0"].concat();
         let list = [(libc::TCA_KIND, &kind[..]), (libc::TCA_OPTIONS, options)];
-        self.attributes = super::generic::emit(&list[..1 + usize::from(!options.is_empty())]);
+        self.attributes = emit(&list[..1 + usize::from(!options.is_empty())]);
         self
+    }
+
+    /// A filter for all protocols that runs a program of this descriptor and name. `more` are further
+    /// options.
+    pub(crate) fn bpf_filter(
+        interface: u32,
+        parent: u32,
+        priority: u16,
+        (fd, name): (RawFd, &str),
+        more: &[u8],
+    ) -> Self {
+        const BPF_FD: u16 = 6;
+        const BPF_NAME: u16 = 7;
+        let name = [name.as_bytes(), b"\0"].concat();
+        let options = [&emit(&[(BPF_FD, fd.as_bytes()), (BPF_NAME, &name)]), more].concat();
+        let mut filter =
+            Self::new(libc::RTM_NEWTFILTER, interface, parent, 0).with("bpf", &options);
+        filter.header.info =
+            u32::from(priority) << u16::BITS | u32::from((libc::ETH_P_ALL as u16).to_be());
+        filter
+    }
+
+    /// Makes the object, or changes it.
+    pub(crate) fn set(self, netlink: &Netlink) -> io::Result<()> {
+        netlink
+            .request(self, NLM_F_CREATE | NLM_F_REPLACE)
+            .map(drop)
     }
 
     pub(crate) fn kind(&self) -> String {

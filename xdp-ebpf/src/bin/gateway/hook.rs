@@ -10,6 +10,8 @@ use fairlag_common::gateway::{Flow, HeldFrame, MAX_HELD_FRAME, Merged, Metadata,
 use fairlag_common::ip::TCP;
 use fairlag_ebpf::{LinearSkb, Skb, XdpFrame};
 
+use crate::divert;
+
 const TCP_WINDOW: u32 = 14;
 const TCP_CHECKSUM: u32 = 16;
 
@@ -38,16 +40,15 @@ pub trait Hook: Frame + Copy {
     /// The interface by which the frame entered the host, or zero for one of the host's own.
     fn ingress_ifindex(&self) -> u32;
 
+    /// The interface whose hook has it.
+    fn interface(&self) -> u32;
+
+    /// Asks the filter behind this program to hold it. Gives `None` if that cannot be done.
+    fn divert(&self, release_ns: u64) -> Option<()>;
+
     fn save_metadata(&self, metadata: &mut Metadata);
 
     fn copy_to(&self, held: &mut HeldFrame) -> Option<()>;
-}
-
-/// The interface whose hook has the packet.
-#[inline(always)]
-pub fn interface(skb: Skb) -> u32 {
-    // SAFETY: the kernel gave the program this context.
-    unsafe { (*skb.0).ifindex }
 }
 
 /// The first 16 bits of an IP header, with another traffic class.
@@ -159,6 +160,16 @@ impl Hook for XdpFrame {
     }
 
     #[inline(always)]
+    fn interface(&self) -> u32 {
+        self.ingress_ifindex()
+    }
+
+    #[inline(always)]
+    fn divert(&self, release_ns: u64) -> Option<()> {
+        divert::issue_in_xdp(*self, release_ns)
+    }
+
+    #[inline(always)]
     fn save_metadata(&self, metadata: &mut Metadata) {
         *metadata = Metadata::default();
     }
@@ -168,7 +179,6 @@ impl Hook for XdpFrame {
     fn copy_to(&self, held: &mut HeldFrame) -> Option<()> {
         held.length = self.length() as u16;
         held.from_tc = 0;
-        held.interface = self.ingress_ifindex();
         if fairlag_ebpf::PORTABLE {
             for (byte, at) in held.bytes.iter_mut().zip(0..self.length()) {
                 *byte = self.byte(self.blur(at))?;
@@ -280,6 +290,18 @@ impl Hook for Skb {
     }
 
     #[inline(always)]
+    fn interface(&self) -> u32 {
+        // SAFETY: the kernel gave the program this context.
+        unsafe { (*self.0).ifindex }
+    }
+
+    #[inline(always)]
+    fn divert(&self, release_ns: u64) -> Option<()> {
+        divert::issue_in_tc(*self, release_ns);
+        Some(())
+    }
+
+    #[inline(always)]
     fn save_metadata(&self, metadata: &mut Metadata) {
         // SAFETY: the kernel gave the program this context.
         let skb = unsafe { &*self.0 };
@@ -301,7 +323,6 @@ impl Hook for Skb {
         let length = last as u32 + 1;
         held.length = length as u16;
         held.from_tc = 1;
-        held.interface = interface(*self);
         // SAFETY: the kernel gave the program this context, and `length` fits the buffer.
         unsafe {
             let error =

@@ -12,7 +12,7 @@ use fairlag_common::gateway::internal::{Band, InterfaceRole, MAX_LINES, SCHEDULE
 use fairlag_common::gateway::{Counter, Direction, Fate, Flow, SettingsEntry, Work};
 use fairlag_ebpf::Skb;
 
-use crate::hook::{Hook, interface};
+use crate::hook::Hook;
 use crate::process::{Side, control, read};
 use crate::{maps, replay};
 
@@ -22,7 +22,7 @@ const CLASS_WORD: usize = 3;
 #[inline(always)]
 pub fn process(skb: Skb, direction: Direction) -> Fate {
     let is_replayed = replay::finish(skb);
-    let Some(role) = maps::role(interface(skb)) else {
+    let Some(role) = maps::role(skb.interface()) else {
         return Fate::Pass;
     };
     let line = usize::from(role.line) % MAX_LINES;
@@ -34,6 +34,9 @@ pub fn process(skb: Skb, direction: Direction) -> Fate {
     work.link = entry.link;
     let is_parsed = !is_replayed && read(skb, direction, role.raw_ip == 0, &mut work.packet);
     black_box(());
+    if role.has_local != 0 && is_parsed && maps::is_local(&work.packet.key) {
+        return Fate::Pass;
+    }
     let mut fate = Fate::Pass;
     if !is_parsed {
         work.weigh_unparsed(if is_replayed { 0 } else { skb.length() });

@@ -3,6 +3,7 @@
 #![no_std]
 #![no_main]
 
+mod divert;
 mod hook;
 mod internet;
 mod log;
@@ -57,7 +58,7 @@ fn fairlag_down_ip(context: TcContext) -> i32 {
 #[inline(always)]
 fn classify(context: &TcContext, direction: Direction, ethernet: bool) -> i32 {
     let skb = Skb(context.skb.skb);
-    if replay::finish(skb) {
+    if replay::finish(skb) || (direction == Direction::Down && divert::has_returned(skb)) {
         return TC_ACT_UNSPEC;
     }
     tc_action(process(skb, direction, ethernet))
@@ -90,6 +91,12 @@ fn tc_action(fate: Fate) -> i32 {
         // Not "stolen" for a held frame: TCX does not know that code, and lets the frame go on.
         Fate::Hold | Fate::Drop => TC_ACT_SHOT,
     }
+}
+
+/// The filter that sends frames to be held in the kernel. It needs Linux 5.18.
+#[classifier]
+fn fairlag_divert(context: TcContext) -> i32 {
+    divert::filter(Skb(context.skb.skb))
 }
 
 /// Puts a held frame back where it was taken. It is attached nowhere: the daemon runs it on the

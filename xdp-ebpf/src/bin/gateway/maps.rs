@@ -28,6 +28,10 @@ static LOCAL: LpmTrie<Address, u8> = LpmTrie::with_max_entries(1, 0);
 #[map]
 static ROLES: HashMap<u32, InterfaceRole> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
+/// The index of the ifb that holds frames, or zero.
+#[map]
+static HOLDER: Array<u32> = Array::with_max_entries(1, 0);
+
 #[map]
 static COUNTERS: PerCpuArray<Totals> = PerCpuArray::with_max_entries(1, 0);
 
@@ -129,18 +133,30 @@ fn insert_flow(key: &FlowKey) {
 /// for most. Where NAT hides the far end, the interface that its packets come from does.
 #[inline(never)]
 pub fn locate(flow: &mut Flow, key: &FlowKey) {
-    let by_route = LOCAL.get(Key::new(128, key.server)).copied().unwrap_or(0);
-    flow.local = flow.mirrored | by_route;
+    flow.local = flow.mirrored | u8::from(is_local(key));
     if let Some(role) = role(flow.ingress_ifindex) {
         flow.local |= role.home;
         (flow.route.line, flow.route.tunnel) = (role.line, role.tunnel);
     }
 }
 
+/// Whether the routes, or the user, say that the flow's far end is in the home.
+#[inline(never)]
+pub fn is_local(key: &FlowKey) -> bool {
+    LOCAL
+        .get(Key::new(128, key.server))
+        .is_some_and(|local| *local != 0)
+}
+
 #[inline(always)]
 pub fn role(interface: u32) -> Option<&'static InterfaceRole> {
     // SAFETY: as in `flow`.
     ROLES.get_ptr(interface).map(|role| unsafe { &*role })
+}
+
+#[inline(always)]
+pub fn holder() -> Option<u32> {
+    HOLDER.get(0).copied().filter(|index| *index != 0)
 }
 
 #[inline(always)]

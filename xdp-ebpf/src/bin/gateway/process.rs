@@ -8,7 +8,7 @@ use fairlag_common::gateway::internal::{OWN_PACKETS, RoutedReport, Totals};
 use fairlag_common::gateway::{
     Counter, Counters, Direction, Fate, Flow, HeldPacket, Packet, Settings, Work,
 };
-use fairlag_common::ip::behind_ethernet;
+use fairlag_common::ip::{ETHERNET_HEADER, behind_ethernet};
 
 use crate::hook::Hook;
 use crate::log;
@@ -236,6 +236,9 @@ fn carry_out<H: Hook>(
     }
     match verdict.fate {
         Fate::Mark => counters[Counter::Marked as usize] += 1,
+        Fate::Hold if side != Side::Internet && divert(&{ frame }, work) => {
+            counters[Counter::Held as usize] += 1;
+        }
         Fate::Hold if hold(&{ frame }, flow, work, direction, side == Side::Internet) => {
             counters[Counter::Held as usize] += 1;
             return Fate::Hold;
@@ -247,6 +250,15 @@ fn carry_out<H: Hook>(
         Fate::Pass | Fate::Drop => {}
     }
     Fate::Pass
+}
+
+/// Tells whether the kernel will hold the frame. It gives no departure time to one with a VLAN tag
+/// inside.
+#[inline(never)]
+fn divert<H: Hook>(frame: &H, work: &Work) -> bool {
+    work.packet.ip_at <= ETHERNET_HEADER
+        && maps::role(frame.interface()).is_some_and(|role| role.diverts != 0)
+        && frame.divert(work.verdict.release_ns).is_some()
 }
 
 /// Tells whether the daemon has got the frame.
@@ -266,6 +278,7 @@ fn hold<H: Hook>(
     frame.save_metadata(&mut packet.metadata);
     packet.metadata.on_internet_link = on_internet_link.into();
     let held = &mut packet.frame;
+    held.interface = frame.interface();
     held.release_ns = work.verdict.release_ns;
     held.tag = frame.tag(flow, &work.packet);
     held.ip_at = work.packet.ip_at as u16;

@@ -95,7 +95,7 @@ impl Uplinks {
         let namespace = namespace_cookie().map_err(failed("identify the network namespace"))?;
         Ok(Self {
             netlink: Netlink::route().map_err(failed("open a netlink socket"))?,
-            filter: datapath.descriptor("fairlag_band")?,
+            filter: datapath.descriptor(tree::FILTER)?,
             records: directory.join(format!("gateway-{namespace}")),
             trees: BTreeMap::new(),
             states: BTreeMap::new(),
@@ -109,7 +109,7 @@ impl Uplinks {
     }
 
     /// Finds out what others have done to the qdiscs, so that the next [`Self::follow`] tries again
-    /// where it could do nothing. It also clears those of the `claimed` interfaces of what a
+    /// where their shaper has gone. It also clears those of the `claimed` interfaces of what a
     /// killed daemon has left.
     pub fn review(&mut self, claimed: &[u32]) -> io::Result<()> {
         // A dump that failed has left the rest of its answers in the socket.
@@ -122,7 +122,10 @@ impl Uplinks {
             self.trees.remove(&interface);
             self.take_replaced(interface);
         }
-        self.states.retain(|it, _| self.trees.contains_key(it));
+        // An attempt that fails makes notices, which would bring on the next without end.
+        let has_failed =
+            |state: &Scheduler| matches!(state, Scheduler::Unsupported | Scheduler::Failed(_));
+        (self.states).retain(|it, state| self.trees.contains_key(it) || has_failed(state));
         for &interface in claimed.iter().filter(|it| is_ours(it)) {
             if !self.trees.contains_key(&interface) {
                 self.restore(interface)?;
@@ -235,7 +238,7 @@ impl Uplinks {
             return Ok(());
         }
         (self.netlink).request(Message::new(RTM_DELQDISC, interface, ROOT, HANDLE), 0)?;
-        replaced.map_or(Ok(()), |qdisc| tree::set(&self.netlink, qdisc))
+        replaced.map_or(Ok(()), |qdisc| qdisc.set(&self.netlink))
     }
 }
 

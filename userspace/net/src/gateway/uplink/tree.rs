@@ -1,8 +1,8 @@
 //! The tree of kernel qdiscs that schedules an uplink.
 //!
 //! ```text
-//! HTB ── the link's rate ─┬─ games, sent first: a FIFO
-//!  │                      ├─ video: a FIFO
+//! HTB ── the link's rate ─┬─ games, sent first: fq_codel, or a FIFO
+//!  │                      ├─ video: the same
 //!  │                      └─ all else: CAKE, or the next best that the kernel has
 //!  └── packets with no class, which wait for nothing
 //! ```
@@ -17,13 +17,15 @@ use std::time::Duration;
 use fairlag_common::gateway::internal::{Band, SCHEDULER};
 use fairlag_common::gateway::{Encoding, LinkLayer};
 use fairlag_common::ip::ETHERNET_HEADER;
-use libc::{RTM_NEWQDISC, RTM_NEWTCLASS, RTM_NEWTFILTER};
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use libc::{RTM_NEWQDISC, RTM_NEWTCLASS};
 use zerocopy::{Immutable, IntoBytes};
 
 use crate::netlink::Netlink;
 use crate::netlink::generic::emit;
 use crate::netlink::tc::{Message, ROOT};
+
+/// The program that gives each packet its class.
+pub(super) const FILTER: &str = "fairlag_band";
 
 /// The root's handle, and the class that has the link's rate.
 pub(super) const HANDLE: u32 = (SCHEDULER as u32) << u16::BITS;
@@ -38,21 +40,16 @@ const GAME_FRACTION: u64 = 2;
 
 const FULL_FRAME: u32 = 1514;
 
-/// Bands that all want more get the rate in proportion to these. So elastic flows keep a quarter
-/// beside video, as in the controller's shares.
-const REAL_TIME_QUANTUM: u32 = 3 * FULL_FRAME;
-const ELASTIC_QUANTUM: u32 = FULL_FRAME;
-
 /// A FIFO holds this much of the rate, as a modem's would, and at least one merged packet.
 const FIFO_TIME: Duration = Duration::from_millis(100);
 const LEAST_FIFO_BYTES: u64 = 1 << 16;
 
 /// Windows keep the elastic queue short, so CoDel is only for flows that escape them. It lets a
-/// queue of this time stand, or of so many frames on a slow link, and gives it a usual round trip
-/// to go.
+/// queue of this time stand, or of so many frames on a slow link. It gives a longer one several round
+/// trips to go, which windows need when many connections start at once.
 const CODEL_TARGET: Duration = Duration::from_millis(10);
 const CODEL_TARGET_FRAMES: u32 = 4;
-const CODEL_PATIENCE: Duration = Duration::from_millis(100);
+const CODEL_PATIENCE: Duration = Duration::from_millis(500);
 
 /// What sqm gives such a queue on a router.
 const QUEUE_MEMORY: u32 = 4 << 20;
@@ -87,8 +84,6 @@ mod uapi {
     pub(super) const FQ_CODEL_TARGET: u16 = 1;
     pub(super) const FQ_CODEL_INTERVAL: u16 = 3;
     pub(super) const FQ_CODEL_MEMORY_LIMIT: u16 = 9;
-    pub(super) const BPF_FD: u16 = 6;
-    pub(super) const BPF_NAME: u16 = 7;
 }
 
 /// `struct tc_ratespec`.
@@ -116,7 +111,7 @@ struct ClassOptions {
     priority: u32,
 }
 
-/// The queue of the elastic band.
+/// The queue of one band.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Queue {
     /// With `nat`, it looks behind NAT to be fair among devices. That needs conntrack.
@@ -136,6 +131,10 @@ impl Queue {
         Self::Fq,
         Self::Fifo,
     ];
+
+    /// A download may be taken for a game for a moment, so those bands too keep flows apart. CAKE
+    /// would take a megabyte for each.
+    const REAL_TIME: [Self; 2] = [Self::FqCodel, Self::Fifo];
 
     pub(super) fn kind(self) -> &'static str {
         match self {
@@ -227,7 +226,9 @@ impl Shape {
 /// The tree on one interface.
 pub(super) struct Tree {
     interface: u32,
+    /// The elastic band's queue, and that of the other two.
     pub(super) queue: Queue,
+    real_time_queue: Queue,
     pub(super) shape: Shape,
     /// The rate for which the queues were sized.
     sized_for: u64,
@@ -245,6 +246,7 @@ impl Tree {
         let mut tree = Self {
             interface,
             queue: Queue::Fifo,
+            real_time_queue: Queue::Fifo,
             shape,
             sized_for: shape.rate,
         };
@@ -254,32 +256,26 @@ impl Tree {
             (uapi::HTB_INIT, init.as_bytes()),
             (uapi::HTB_DIRECT_QLEN, DIRECT_PACKETS.as_bytes()),
         ]);
-        set(
-            netlink,
-            Message::new(RTM_NEWQDISC, interface, ROOT, HANDLE).with("htb", &options),
-        )?;
+        Message::new(RTM_NEWQDISC, interface, ROOT, HANDLE)
+            .with("htb", &options)
+            .set(netlink)?;
         tree.set_rates(netlink)?;
-        for (band, quantum) in [
-            (Band::Video, REAL_TIME_QUANTUM),
-            (Band::Elastic, ELASTIC_QUANTUM),
-        ] {
-            tree.set_class(netlink, band.class_id(), [NOTHING, UNBOUNDED], quantum)?;
+        for band in [Band::Video, Band::Elastic] {
+            tree.set_class(netlink, band.class_id(), [NOTHING, UNBOUNDED])?;
         }
-        let works = |queue: &Queue| tree.set_queue(netlink, Band::Elastic, *queue).is_ok();
-        tree.queue = Queue::BEST_FIRST
-            .into_iter()
-            .find(works)
-            .unwrap_or(Queue::Fifo);
+        let first_that_works = |band, queues: &[Queue]| {
+            let works = |queue: &Queue| tree.set_queue(netlink, band, *queue).is_ok();
+            queues.iter().copied().find(works).unwrap_or(Queue::Fifo)
+        };
+        (tree.queue, tree.real_time_queue) = (
+            first_that_works(Band::Elastic, &Queue::BEST_FIRST),
+            first_that_works(Band::Game, &Queue::REAL_TIME),
+        );
         tree.size_queues(netlink)?;
 
         // No packet has a class until all of them stand.
-        let options = emit(&[
-            (uapi::BPF_FD, filter.as_raw_fd().as_bytes()),
-            (uapi::BPF_NAME, b"fairlag_band\0"),
-        ]);
-        let mut message = Message::new(RTM_NEWTFILTER, interface, HANDLE, 0).with("bpf", &options);
-        message.header.info = (libc::ETH_P_ALL as u16).to_be().into();
-        set(netlink, message)?;
+        Message::bpf_filter(interface, HANDLE, 1, (filter.as_raw_fd(), FILTER), &[])
+            .set(netlink)?;
         Ok(tree)
     }
 
@@ -296,25 +292,19 @@ impl Tree {
 
     fn set_rates(&self, netlink: &Netlink) -> io::Result<()> {
         let (rate, _) = self.shape.for_htb();
-        self.set_class(netlink, LINK_CLASS, [rate; 2], FULL_FRAME)?;
+        self.set_class(netlink, LINK_CLASS, [rate; 2])?;
         let games = [(rate / GAME_FRACTION).max(NOTHING), UNBOUNDED];
-        self.set_class(netlink, Band::Game.class_id(), games, REAL_TIME_QUANTUM)
+        self.set_class(netlink, Band::Game.class_id(), games)
     }
 
     fn size_queues(&self, netlink: &Netlink) -> io::Result<()> {
-        self.set_queue(netlink, Band::Game, Queue::Fifo)?;
-        self.set_queue(netlink, Band::Video, Queue::Fifo)?;
+        self.set_queue(netlink, Band::Game, self.real_time_queue)?;
+        self.set_queue(netlink, Band::Video, self.real_time_queue)?;
         self.set_queue(netlink, Band::Elastic, self.queue)
     }
 
     /// A class sends at its `rate` whatever the others do, and borrows up to its `ceil`.
-    fn set_class(
-        &self,
-        netlink: &Netlink,
-        id: u32,
-        [rate, ceil]: [u64; 2],
-        quantum: u32,
-    ) -> io::Result<()> {
+    fn set_class(&self, netlink: &Netlink, id: u32, [rate, ceil]: [u64; 2]) -> io::Result<()> {
         let (_, framing) = self.shape.for_htb();
         let spec = |rate: u64| RateSpec {
             rate: u32::try_from(rate).unwrap_or(u32::MAX),
@@ -326,7 +316,8 @@ impl Tree {
             ceil: spec(ceil),
             buffer: burst,
             cbuffer: burst,
-            quantum,
+            // Bands that both want more take turns, frame by frame.
+            quantum: FULL_FRAME,
             level: 0,
             priority: 0,
         };
@@ -336,27 +327,18 @@ impl Tree {
             (uapi::HTB_CEIL64, ceil.as_bytes()),
         ]);
         let parent = if id == LINK_CLASS { HANDLE } else { LINK_CLASS };
-        set(
-            netlink,
-            Message::new(RTM_NEWTCLASS, self.interface, parent, id).with("htb", &options),
-        )
+        Message::new(RTM_NEWTCLASS, self.interface, parent, id)
+            .with("htb", &options)
+            .set(netlink)
     }
 
     fn set_queue(&self, netlink: &Netlink, band: Band, queue: Queue) -> io::Result<()> {
         let handle = HANDLE + ((band as u32) << u16::BITS);
         let message = Message::new(RTM_NEWQDISC, self.interface, band.class_id(), handle);
-        set(
-            netlink,
-            message.with(queue.kind(), &queue.options(self.shape.rate)),
-        )
+        message
+            .with(queue.kind(), &queue.options(self.shape.rate))
+            .set(netlink)
     }
-}
-
-/// Makes the object, or changes it.
-pub(super) fn set(netlink: &Netlink, message: Message) -> io::Result<()> {
-    netlink
-        .request(message, NLM_F_CREATE | NLM_F_REPLACE)
-        .map(drop)
 }
 
 #[cfg(test)]
