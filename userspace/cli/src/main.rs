@@ -75,7 +75,7 @@ enum Command {
     #[cfg(has_gateway)]
     // The gateway has no players to wait for, so `--drain` does nothing.
     #[command(mut_arg("drain", |arg| arg.hide(true)))]
-    Gateway(gateway::GatewayArgs),
+    Gateway(Box<gateway::GatewayArgs>),
     /// Stand in front of a game server, and hand it actions in order of reaction time
     #[cfg(has_proxy)]
     ServerProxy(proxy::ProxyArgs<proxy::ServerOptions>),
