@@ -185,7 +185,7 @@ impl Gateway {
             urgent |= self
                 .controller
                 .on_routed_report(&record.report, record.route);
-            self.journal.note_report(&record.report);
+            self.journal.note_report(&record);
         }
         if urgent && std::mem::take(&mut self.idle) {
             self.next_tick = self.next_tick.min(now + WAKE_DELAY);
@@ -221,7 +221,7 @@ impl Gateway {
             _ => Reports::Announced,
         };
         self.rate_warnings.log_new(&self.controller);
-        (self.journal).note_link(now, |direction| self.controller.link(direction));
+        self.journal.note_links(now, &self.controller);
         self.datapath.flush_log();
         self.queue_grants(plan.grants);
         self.datapath.apply(&self.unsent, plan.settings)?;

@@ -13,7 +13,6 @@ mod span;
 mod tests;
 mod witness;
 
-use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
@@ -188,13 +187,10 @@ impl GameJournal {
         self.ended.drain(..surplus);
     }
 
-    /// The sessions of the last day: those that go on, and then the others, the latest first.
+    /// The sessions of the last day.
     pub fn sessions(&self, now: Instant) -> Vec<GameSession> {
         let ended = self.ended.iter().filter(|it| now - it.end <= KEPT_FOR);
-        let live = self.live.values().filter_map(listed);
-        let mut sessions = Vec::from_iter(live.chain(ended.cloned()));
-        sessions.sort_by_key(|it| Reverse((it.is_live, it.start)));
-        sessions
+        Vec::from_iter(ended.cloned().chain(self.live.values().filter_map(listed)))
     }
 
     /// Reports that it had no room for: those of further games, flows or devices.
