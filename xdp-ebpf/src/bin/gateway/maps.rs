@@ -169,7 +169,8 @@ pub fn band_notes() -> Option<&'static mut BandNotes> {
 
 #[inline(never)]
 pub fn remember_syn(syn: &Packet) {
-    let _ = SYNS.insert(&syn.key, syn, 0);
+    let key = &syn.key;
+    let _ = SYNS.insert(key, syn, 0);
 }
 
 /// Shows the flow the SYN that it began with.
