@@ -19,6 +19,8 @@ fn saved_on_windows(text: &str) -> [Vec<u8>; 3] {
 #[test]
 fn each_example_is_valid_with_its_commented_keys_too() -> Result<()> {
     let host = lone_host()?;
+    host.run("/dev/shm/fairlag keygen /run/token.key")?;
+    host.run("touch /run/revoked")?;
     for (role, _) in ROLES {
         let example = fs::read_to_string(deployed(&format!("config/{role}.toml")))?;
         let example = example.replace("/etc/fairlag/", "/run/");

@@ -102,7 +102,11 @@ impl Flow {
                 };
                 self.split(direction).1.pacer.release_time(now, wanted)
             }
-            Direction::Down => self.split(direction).1.pacer.space_feedback(now),
+            Direction::Down => self
+                .split(direction)
+                .1
+                .pacer
+                .space_feedback(now, work.link.is_scheduled()),
         };
         work.verdict.hold(release);
     }

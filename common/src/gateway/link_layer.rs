@@ -29,7 +29,8 @@ pub struct LinkLayer {
     overhead: i16,
     mpu: u16,
     encoding: u16,
-    wash: u16,
+    wash: u8,
+    scheduled: u8,
 }
 
 impl LinkLayer {
@@ -41,6 +42,7 @@ impl LinkLayer {
             mpu,
             encoding: encoding as u16,
             wash: 0,
+            scheduled: 0,
         }
     }
 
@@ -48,6 +50,18 @@ impl LinkLayer {
     pub fn with_wash(self, wash: bool) -> Self {
         let wash = wash.into();
         Self { wash, ..self }
+    }
+
+    /// Says whether a scheduler keeps the uplink's bursts from delaying games.
+    #[doc(hidden)]
+    pub fn with_scheduler(self, scheduled: bool) -> Self {
+        let scheduled = scheduled.into();
+        Self { scheduled, ..self }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_scheduled(&self) -> bool {
+        self.scheduled != 0
     }
 
     /// The same but for its framing.

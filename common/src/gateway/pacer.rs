@@ -201,13 +201,14 @@ impl Pacer {
     /// When a feedback packet of a policed upload leaves, or zero for at once. Feedback is spaced
     /// by the data that it answers, so a sender that waits for it keeps to the pace.
     #[inline(never)]
-    pub(super) fn space_feedback(&mut self, now: u64) -> u64 {
+    pub(super) fn space_feedback(&mut self, now: u64, may_burst: bool) -> u64 {
         self.note_feedback();
         let release = self.release_ns.max(now.saturating_sub(POLICED_BURST));
         // The virtual queue is as long as the hold, unless the flow is falling short of its pace.
-        // Then feedback answers less than usual, as it does for a while after each loss.
+        // Then feedback answers less than usual, as it does for a while after each loss. Making up
+        // for that overshoots.
         let falls_short = self.due_ns.saturating_sub(now) < release.saturating_sub(now) / 2;
-        let answered = self.per_feedback >> u32::from(falls_short);
+        let answered = self.per_feedback >> u32::from(falls_short && may_burst);
         self.release_ns = (release + self.time_for(answered)).min(now + LIMIT);
         if release <= now {
             return 0;

@@ -145,6 +145,12 @@ impl RttSampler {
         self.sent = self.sent.wrapping_add(payload);
     }
 
+    /// Whether a segment for the far end starts anywhere but where the last one ended.
+    #[inline(always)]
+    pub(super) fn is_out_of_order(&self, packet: &Packet) -> bool {
+        self.has_sent != 0 && self.sent != packet.tcp.seq
+    }
+
     /// Whether data that was sent before this segment has yet to pass.
     #[inline(always)]
     pub(super) fn is_overtaken_by(&self, packet: &Packet) -> bool {

@@ -144,7 +144,8 @@ impl Flow {
             return;
         }
         let exempt = self.is_forced_real_time() | packet.read_only | (*now >= settings.lease_ns);
-        let (_, data) = self.split(direction);
+        let (this, data) = self.split(direction);
+        terms.out_of_order = this.rtt.is_out_of_order(packet);
         if !data.window.is_obeyed(packet.tcp.ack, terms.mss) {
             verdict.note = Note::WindowIgnored;
             return self.handshake.give_up();

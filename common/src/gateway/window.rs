@@ -74,6 +74,9 @@ const THROTTLED_SEGMENTS: u64 = 3;
 /// leave the window as it is (RFC 5681, section 2).
 const DUPLICATE_THRESHOLD: u32 = 3;
 
+/// Options may take this much of the MSS from a full segment.
+const MAX_OPTION_BYTES: u32 = 40;
+
 /// Keeps a shift below 16 where the verifier cannot know that it is.
 const SCALE_MASK: u8 = 0xf;
 
@@ -131,6 +134,8 @@ pub(super) struct WindowTerms {
     ceiling: u64,
     wanted: u64,
     slow_start: bool,
+    /// Whether the segment does not continue its sender's data.
+    pub(super) out_of_order: bool,
     /// Whether the same window would do for the next few acknowledgements.
     pub(super) steady: bool,
     /// Whether the flow's share is far less than two segments for each round trip.
@@ -274,8 +279,10 @@ impl Window {
     ) -> u32 {
         let ack = packet.tcp.ack;
         self.begin(ack);
-        // A stream of data repeats its acknowledgement too, and asks for no room by that.
-        let repeats = packet.is_bare_ack() || packet.payload >= terms.mss;
+        // A stream of data repeats its acknowledgement too, and asks for no room by that. Nor does a
+        // segment out of order, whose window would be larger than that of one sent after it.
+        let is_full = packet.payload + MAX_OPTION_BYTES >= terms.mss;
+        let repeats = packet.is_bare_ack() || is_full || terms.out_of_order;
         let old_front = self.ack.wrapping_add(self.sacked);
         if ack == self.ack && self.lowered != 0 && repeats {
             self.duplicates = self.duplicates.saturating_add(packet.is_bare_ack().into());

@@ -84,6 +84,7 @@ fn an_upload_keeps_its_pace_when_its_feedback_comes_twice_as_often() {
     const RTT: u64 = 20 * MS;
     let mut rig = opened();
     rig.set_pace(PACE / 6);
+    rig.link = rig.link.with_scheduler(true);
     // Each is a time, and the packets that the sender then sends or that the feedback answers.
     let mut due = BTreeSet::from_iter((0..9).map(|index| (rig.now, index, true, 2)));
     let (change, end) = (rig.now + 2000 * MS, rig.now + 2200 * MS);

@@ -311,3 +311,21 @@ fn data_behind_a_hole_makes_room_once_the_sender_knows_of_the_loss() {
     // Once the hole is filled, the window is what it was.
     assert!(window(hole + 100 * 1460, 0).abs_diff(in_flight) < 2 * 1460);
 }
+
+#[test]
+fn data_that_repeats_an_acknowledgement_leaves_the_window_as_it_is() {
+    // Full segments with time stamps, and then two short ones that have changed places.
+    for segments in [[(0, 1448), (1448, 1448)], [(500, 500), (0, 500)]] {
+        let mut rig = Rig::new(2_400_000);
+        open(&mut rig, Up, 5, 1460, [Some(7); 2]);
+        let mut window = |seq: u32, ack: u32, payload| {
+            rig.now += MS;
+            let segment = tcp(header(6 + seq, Some(ack), u16::MAX), payload);
+            rig.send(Up, &segment).unwrap().verdict.window
+        };
+        let settled = (0..=60).map(|index| window(0, 6 + index * 1460, 0)).last();
+        for (seq, payload) in segments {
+            assert_eq!(Some(window(seq, 6 + 60 * 1460, payload)), settled);
+        }
+    }
+}

@@ -470,6 +470,13 @@ impl Controller {
         }
     }
 
+    /// What [`Self::set_scheduled`] has said.
+    #[doc(hidden)]
+    pub fn is_scheduled(&self, index: usize) -> bool {
+        let line = self.lines.get(index);
+        line.is_some_and(|it| it.links[Direction::Up as usize].estimator.is_scheduled)
+    }
+
     /// The rate for the scheduler on a line's uplink, if it is to have one.
     #[doc(hidden)]
     pub fn uplink_rate(&self, index: usize) -> Option<Rate> {

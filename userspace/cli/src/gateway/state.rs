@@ -103,7 +103,6 @@ impl Gateway {
             datapath,
             options,
         };
-        gateway.datapath.set_link_layer(gateway.options.link);
         gateway.adopt_device_options();
         (gateway.ports).record_offloads_in(gateway.options.daemon.runtime_directory())?;
         // Tick before attaching. Otherwise the first packets would find no lease, and would pass
@@ -224,6 +223,8 @@ impl Gateway {
         self.journal.note_links(now, &self.controller);
         self.datapath.flush_log();
         self.queue_grants(plan.grants);
+        let link = wan::link_layer(&self.controller, &self.options, 0);
+        self.datapath.set_link_layer(link);
         self.datapath.apply(&self.unsent, plan.settings)?;
         self.unsent.clear();
         self.wan
@@ -319,7 +320,6 @@ impl Gateway {
         self.controller
             .reconfigure(options.policy.clone(), clock::now());
         self.wifi.reconfigure(&options);
-        self.datapath.set_link_layer(options.link);
         self.options = options;
         self.adopt_device_options();
         let before = self.ports.states().to_vec();

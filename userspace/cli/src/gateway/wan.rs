@@ -43,11 +43,16 @@ fn framing(options: &Options, line: usize) -> LinkLayer {
     }
 }
 
+/// What the kernel is to know of a line's link.
+pub(super) fn link_layer(controller: &Controller, options: &Options, line: usize) -> LinkLayer {
+    framing(options, line).with_scheduler(controller.is_scheduled(line))
+}
+
 /// What the kernel is to know of the lines after the first.
 pub(super) fn further_lines(controller: &Controller, options: &Options) -> Vec<SettingsEntry> {
     let entry = |(line, settings)| {
         let mut entry = SettingsEntry::default();
-        (entry.settings, entry.link) = (settings, framing(options, line));
+        (entry.settings, entry.link) = (settings, link_layer(controller, options, line));
         entry
     };
     controller
