@@ -130,10 +130,13 @@ impl Activity {
     }
 
     pub(super) fn direction(&self) -> Direction {
-        iperf_test(self.load.kind).map_or(Direction::Down, |(way, _)| way)
+        match self.load.kind {
+            Kind::Call(_) => Direction::Up,
+            kind => iperf_test(kind).map_or(Direction::Down, |(way, _)| way),
+        }
     }
 
-    /// The payload that has arrived, but for a call's.
+    /// The payload that has arrived.
     pub(super) fn bytes(&self) -> Result<u64> {
         if self.transfer.is_none() {
             return Ok(self.tally.bytes.load(Relaxed));

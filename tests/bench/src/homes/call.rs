@@ -41,7 +41,8 @@ pub(super) fn start(client: &Host, server: &Node, rate: Mbit, tally: &Arc<Tally>
     thread::spawn(move || {
         let (mut packet, mut expected) = ([0; PACKET_BYTES], 0_u16);
         while receiving.is_running() {
-            if far.recv(&mut packet).is_ok() {
+            if let Ok(length) = far.recv(&mut packet) {
+                receiving.note_bytes(length as u64);
                 let number = u16::from_be_bytes([packet[2], packet[3]]);
                 let skipped = number.wrapping_sub(expected).cast_signed();
                 if let Ok(skipped) = u64::try_from(skipped) {
