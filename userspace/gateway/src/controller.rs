@@ -12,12 +12,12 @@ use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use crate::allowance::{allowance, is_worth_sending, pace};
-use crate::carrier::find_carriers;
 use crate::delay_tracker::DelayTracker;
 use crate::device_rules::{DeviceRules, TermsTable, apply_caps};
 use crate::flow::{FlowRates, TrackedFlow};
 use crate::line::Line;
-use crate::link::{FlowOnLink, Link, LinkStatus, Tick};
+use crate::link::{Link, LinkStatus, Tick};
+use crate::medium::{self, Airtime};
 use crate::policy::{Capacity, Policy};
 use crate::rules::{self, Mac};
 use crate::units::millis;
@@ -79,8 +79,7 @@ pub struct Controller {
     lines: Vec<Line>,
     /// The LAN's shared medium, if it has one.
     medium: Option<Link>,
-    /// What a byte to or from each station costs in bytes at the fastest station's rate.
-    airtime: BTreeMap<Mac, [f64; 2]>,
+    airtime: Airtime,
     /// Its order does not depend on the hash, so runs in virtual time repeat.
     active: IndexMap<FlowKey, TrackedFlow, RandomState>,
     dormant: BTreeMap<FlowKey, TrackedFlow>,
@@ -100,7 +99,7 @@ impl Controller {
             medium: policy.shared.map(|bounds| Link::new(bounds, now)),
             policy,
             terms: TermsTable::default(),
-            airtime: BTreeMap::new(),
+            airtime: Airtime::default(),
             active: IndexMap::default(),
             dormant: BTreeMap::new(),
             max_flows,
@@ -156,19 +155,7 @@ impl Controller {
 
     /// Takes the radio rates of the Wi-Fi stations, each indexed by direction.
     pub fn set_stations(&mut self, stations: &[(Mac, [Rate; 2])]) {
-        let rates = stations.iter().flat_map(|(_, rates)| rates);
-        let fastest = rates.max().map_or(0.0, |rate| rate.bits() as f64);
-        let cost = |rate: Rate| {
-            if rate.bits() == 0 {
-                1.0
-            } else {
-                fastest / rate.bits() as f64
-            }
-        };
-        self.airtime = stations
-            .iter()
-            .map(|&(mac, rates)| (mac, rates.map(cost)))
-            .collect();
+        self.airtime = Airtime::new(stations);
     }
 
     /// Takes a report, and tells whether it calls for a tick soon.
@@ -257,12 +244,14 @@ impl Controller {
         let elapsed = now - std::mem::replace(&mut self.ticked, now);
         let mut grants = self.retire(now);
         self.allot_lines(now, elapsed, totals);
-        self.allot_medium(Tick {
+        let tick = Tick {
             now,
             elapsed,
             delivered: added(Counter::DeliveredLan),
             unaccounted: 0.0,
-        });
+        };
+        let flows = self.active.values_mut().collect();
+        medium::allot(self.medium.as_mut(), &self.airtime, tick, flows);
 
         let medium_pace = self
             .medium
@@ -367,81 +356,17 @@ impl Controller {
         for flow in self.active.values_mut() {
             flow.update_demand(now);
             flow.renew_claims(kept[flow.route.line()]);
-            if !flow.is_on_line(flow.route.line()) {
+            if flow.is_local() || flow.is_carrier {
                 (flow.usage.iter_mut()).for_each(|usage| usage.link_pace = f64::INFINITY);
             }
         }
         for direction in Direction::BOTH {
             apply_caps(self.active.values_mut(), direction);
         }
-        for line in 0..self.lines.len() {
+        for (index, line) in self.lines.iter_mut().enumerate() {
             let flows = self.active.values_mut();
-            find_carriers(flows.filter(|it| !it.is_local() && it.route.line() == line));
-            let ticks = self.lines[line].ticks(now, elapsed, &totals.lines[line]);
-            for (direction, tick) in Direction::BOTH.into_iter().zip(ticks) {
-                self.allot_link(line, direction, tick);
-            }
-        }
-    }
-
-    fn allot_link(&mut self, line: usize, direction: Direction, tick: Tick) {
-        let (links, index) = (&mut self.lines[line].links, direction as usize);
-        let mut users = Vec::with_capacity(self.active.len());
-        users.extend(
-            (self.active.values().filter(|flow| flow.is_on_line(line))).map(|flow| FlowOnLink {
-                flow,
-                direction,
-                cost: 1.0,
-                bound: (flow.usage[index].medium_pace).min(flow.usage[index].cap_pace),
-            }),
-        );
-        let limits = links[index].allot(tick, &users);
-        let rebase = std::mem::take(&mut links[index].estimator.rebase);
-        if rebase {
-            links
-                .iter_mut()
-                .for_each(|link| link.queue_estimator.reset());
-        }
-        let flows = self.active.values_mut().filter(|it| it.is_on_line(line));
-        for (flow, limit) in flows.zip(limits) {
-            flow.usage[index].link_pace = limit.min(flow.usage[index].cap_pace);
-            if rebase {
-                flow.delay.rebase(Direction::Up);
-            }
-        }
-    }
-
-    fn allot_medium(&mut self, tick: Tick) {
-        let mut limits = Vec::new();
-        if let Some(medium) = &mut self.medium {
-            let users = self
-                .active
-                .values()
-                .filter(|it| it.crosses_lan())
-                .flat_map(|flow| {
-                    let costs = self.airtime.get(&Mac(flow.report.mac)).unwrap_or(&[1.0; 2]);
-                    Direction::BOTH.map(|direction| {
-                        let index = direction as usize;
-                        FlowOnLink {
-                            flow,
-                            direction,
-                            cost: costs[index],
-                            bound: flow.usage[index].link_pace,
-                        }
-                    })
-                });
-            limits = medium.allot(tick, &users.collect::<Vec<_>>());
-            if std::mem::take(&mut medium.estimator.rebase) {
-                medium.queue_estimator.reset();
-                self.active
-                    .values_mut()
-                    .for_each(|flow| flow.delay.rebase(Direction::Down));
-            }
-        }
-        let mut limits = limits.into_iter();
-        let flows = self.active.values_mut().filter(|it| it.crosses_lan());
-        for usage in flows.flat_map(|flow| &mut flow.usage) {
-            usage.medium_pace = limits.next().unwrap_or(f64::INFINITY);
+            let flows = flows.filter(|it| !it.is_local() && it.route.line() == index);
+            line.allot(now, elapsed, &totals.lines[index], flows.collect());
         }
     }
 

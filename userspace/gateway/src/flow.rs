@@ -196,11 +196,6 @@ impl TrackedFlow {
         self.report.local != 0
     }
 
-    /// Whether it needs a share of the line with this index.
-    pub(crate) fn is_on_line(&self, line: usize) -> bool {
-        !self.is_local() && !self.is_carrier && self.route.line() == line
-    }
-
     /// Whether its data in `direction` is acknowledged, but not so that round trips can be timed.
     pub(crate) fn is_opaque(&self, direction: Direction) -> bool {
         let [data, answers] =

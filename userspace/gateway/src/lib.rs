@@ -38,6 +38,7 @@ mod games;
 mod held;
 mod line;
 mod link;
+mod medium;
 mod policy;
 mod queue_estimator;
 mod reason;

@@ -1,4 +1,5 @@
-//! One internet line: its two directions, and the bytes that cross it outside every flow.
+//! One internet line: the sharing of its two directions, and the bytes that cross it outside every
+//! flow.
 
 use std::time::Duration;
 
@@ -6,7 +7,9 @@ use fairlag_common::gateway::internal::LineTotals;
 use fairlag_common::gateway::{Direction, Settings};
 use fairlag_core::Instant;
 
-use crate::link::{Link, Tick};
+use crate::carrier::find_carriers;
+use crate::flow::TrackedFlow;
+use crate::link::{FlowOnLink, Link, Tick};
 use crate::policy::Capacity;
 use crate::units::{millis, smooth};
 
@@ -42,13 +45,45 @@ impl Line {
         }
     }
 
-    /// Takes the kernel's totals, and gives what has crossed in each direction since the last.
-    pub(crate) fn ticks(
+    /// Shares both directions among the `flows` whose route it is.
+    pub(crate) fn allot(
         &mut self,
         now: Instant,
         elapsed: Duration,
         totals: &LineTotals,
-    ) -> [Tick; 2] {
+        mut flows: Vec<&mut TrackedFlow>,
+    ) {
+        find_carriers(flows.iter_mut().map(|flow| &mut **flow));
+        flows.retain(|flow| !flow.is_carrier);
+        let ticks = self.ticks(now, elapsed, totals);
+        for (direction, tick) in Direction::BOTH.into_iter().zip(ticks) {
+            self.allot_link(direction, tick, &mut flows);
+        }
+    }
+
+    fn allot_link(&mut self, direction: Direction, tick: Tick, flows: &mut [&mut TrackedFlow]) {
+        let way = direction as usize;
+        let users = Vec::from_iter(flows.iter().map(|flow| FlowOnLink {
+            flow,
+            direction,
+            cost: 1.0,
+            bound: flow.usage[way].medium_pace.min(flow.usage[way].cap_pace),
+        }));
+        let limits = self.links[way].allot(tick, &users);
+        let rebase = std::mem::take(&mut self.links[way].estimator.rebase);
+        if rebase {
+            (self.links.iter_mut()).for_each(|link| link.queue_estimator.reset());
+        }
+        for (flow, limit) in flows.iter_mut().zip(limits) {
+            flow.usage[way].link_pace = limit.min(flow.usage[way].cap_pace);
+            if rebase {
+                flow.delay.rebase(Direction::Up);
+            }
+        }
+    }
+
+    /// Takes the kernel's totals, and gives what has crossed in each direction since the last.
+    fn ticks(&mut self, now: Instant, elapsed: Duration, totals: &LineTotals) -> [Tick; 2] {
         let before = std::mem::replace(&mut self.totals, *totals);
         Direction::BOTH.map(|direction| {
             let way = direction as usize;
