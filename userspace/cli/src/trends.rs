@@ -1,5 +1,6 @@
 //! The load and the delay of each role, which `top` plots and a daemon keeps a history of.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
@@ -75,19 +76,29 @@ pub(crate) fn of(role: &str) -> Option<&'static Trends> {
 
 pub(crate) static GATEWAY: Trends = [
     trend("Download", BitsPerSecond, |now, _| {
-        load(&now.status["down"])
+        load(&now.status, "down")
     }),
-    trend("Upload", BitsPerSecond, |now, _| load(&now.status["up"])),
+    trend("Upload", BitsPerSecond, |now, _| load(&now.status, "up")),
     trend("Queue down", Millis, |now, _| {
-        number(&now.status, "/down/queue_ms")
+        most(lines(&now.status), "/down/queue_ms")
     }),
     trend("Queue up", Millis, |now, _| {
-        number(&now.status, "/up/queue_ms")
+        most(lines(&now.status), "/up/queue_ms")
     }),
 ];
 
-fn load(link: &Value) -> Option<f64> {
-    Some(number(link, "/real_time_bps")? + number(link, "/elastic_bps")?)
+/// Each internet line once, though several links may share it. The status itself has the first.
+fn lines(status: &Value) -> impl Iterator<Item = &Value> {
+    let further = items(&status["links"]).iter();
+    let further = further.filter_map(|link| Some((link["line"].as_u64()?, link)));
+    BTreeMap::from_iter(further.chain([(0, status)])).into_values()
+}
+
+fn load(status: &Value, direction: &str) -> Option<f64> {
+    let links = lines(status).map(|line| &line[direction]);
+    let loads =
+        links.filter_map(|it| Some(number(it, "/real_time_bps")? + number(it, "/elastic_bps")?));
+    loads.reduce(|sum, load| sum + load)
 }
 
 pub(crate) static SERVER_PROXY: Trends = [
@@ -144,4 +155,26 @@ fn count(status: &Value, name: &str) -> f64 {
 fn most<'a>(items: impl IntoIterator<Item = &'a Value>, pointer: &str) -> Option<f64> {
     let numbers = items.into_iter().filter_map(|item| number(item, pointer));
     numbers.reduce(f64::max)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_gateway_shows_the_load_of_all_lines_and_the_longest_queue() {
+        let link =
+            |load, queue| json!({"real_time_bps": 1, "elastic_bps": load, "queue_ms": queue});
+        let line = |line, load, queue| json!({"line": line, "down": link(load, queue)});
+        let links = [line(0, 9, 2), line(1, 99, 7), line(1, 99, 7), json!({})];
+        let now = Snapshot {
+            time: Instant::now(),
+            status: json!({"down": link(9, 2), "links": links}),
+            rows: Vec::new(),
+        };
+        let values = GATEWAY.each_ref().map(|trend| trend.read(&now, &now));
+        assert_eq!(values, [Some(110.0), None, Some(7.0), None]);
+    }
 }

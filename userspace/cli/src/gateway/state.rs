@@ -20,7 +20,7 @@ use super::holds::Holds;
 use super::housekeeping::Housekeeping;
 use super::journal::Journal;
 use super::port_log;
-use super::rate_warnings::RateWarnings;
+use super::rate_warnings::{self, RateWarnings};
 use super::settings::{GatewayArgs, Options};
 use super::snapshots::Snapshots;
 use super::wan::{self, Wan};
@@ -219,7 +219,7 @@ impl Gateway {
             },
             _ => Reports::Announced,
         };
-        self.rate_warnings.log_new(&self.controller);
+        self.rate_warnings.log_new(self.rates_too_high());
         self.journal.note_links(now, &self.controller);
         self.datapath.flush_log();
         self.queue_grants(plan.grants);
@@ -230,6 +230,10 @@ impl Gateway {
         self.wan
             .schedule(&self.ports, &mut self.controller, &self.options);
         self.datapath.apply_further_lines(&further)
+    }
+
+    pub(super) fn rates_too_high(&self) -> Vec<(String, String)> {
+        rate_warnings::current(&self.controller, self.ports.lines(), &self.options)
     }
 
     /// Keeps each flow's latest grant, for no more flows than the kernel's table has room for.

@@ -11,10 +11,10 @@ use fairlag_net::gateway::internal::Scheduler;
 use fairlag_net::gateway::{Bypass, HookInUse, PortState};
 use serde::{Deserialize, Serialize};
 
+use super::ROLE;
 use super::port_log::describe;
 use super::state::Gateway;
 use super::wifi::WifiStatus;
-use super::{ROLE, rate_warnings};
 use crate::output::{self, Table, millis, or_dash};
 
 #[derive(Serialize, Deserialize)]
@@ -201,7 +201,7 @@ pub(super) fn collect(gateway: &Gateway) -> Status {
     let mut problems = gateway.faults.current();
     problems.extend(shared_state.bypasses.iter().map(Bypass::to_string));
     problems.extend(shared_state.misplaced.iter().cloned());
-    problems.extend(rate_warnings::current(controller));
+    problems.extend(gateway.rates_too_high().into_iter().map(|it| it.1));
     let compiled = datapath.is_compiled();
     if !compiled {
         let (finding, fix) = crate::doctor::interpreted();
