@@ -8,24 +8,26 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::str::FromStr;
 use std::{fmt, io};
 
-use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
+use aya::programs::tc::{
+    NlOptions, SchedClassifierLink, TcAttachOptions, qdisc_add_clsact, qdisc_detach_program,
+};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, TcAttachType, XdpMode};
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::tc::{TcAttribute, TcFilterBpfOption, TcHandle, TcMessage, TcOption};
+use libc::{RTM_DELQDISC, RTM_DELTFILTER};
 
 use super::datapath::Datapath;
 use super::holder::{self, Holder};
 use super::interfaces::Interface;
 use super::{GatewayError, errno, failed, failed_without};
 use crate::netlink::Netlink;
+use crate::netlink::tc::{self, EGRESS_HOOK, INGRESS_HOOK, Message};
 
 /// The tc programs: for a LAN interface with Ethernet headers, for one without, and for an
 /// internet link or a tunnel.
 const INGRESS: [&str; 3] = ["fairlag_up", "fairlag_up_ip", "fairlag_in"];
 const EGRESS: [&str; 3] = ["fairlag_down", "fairlag_down_ip", "fairlag_out"];
 
-const HOOKS: [u16; 2] = [TcHandle::MIN_INGRESS, TcHandle::MIN_EGRESS];
+const HOOKS: [u32; 2] = [INGRESS_HOOK, EGRESS_HOOK];
 
 /// What an interface faces.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -126,7 +128,7 @@ impl Attachment {
             (TcAttachType::Egress, EGRESS),
         ] {
             for name in names.into_iter().chain([holder::PROGRAM]) {
-                let _ = tc::qdisc_detach_program(&interface.name, side, name);
+                let _ = qdisc_detach_program(&interface.name, side, name);
             }
         }
         let flavour = match side {
@@ -184,21 +186,21 @@ impl Attachment {
             Some("clsact") => {}
             Some(kind) => return Err(io::Error::other(format!("it has an {kind} qdisc"))),
             None => {
-                tc::qdisc_add_clsact(name).map_err(io::Error::other)?;
+                qdisc_add_clsact(name).map_err(io::Error::other)?;
                 self.made_qdisc = true;
             }
         }
         self.holder = Some(holder.index);
         (HOOKS.into_iter())
-            .try_for_each(|side| holder.add_filter(netlink, self.index, hook(side).into()))
+            .try_for_each(|side| holder.add_filter(netlink, self.index, side))
             .inspect_err(|_| self.stop_diverting(netlink))
     }
 
     pub(super) fn stop_diverting(&mut self, netlink: &Netlink) {
         for side in HOOKS.into_iter().filter(|_| self.holder.is_some()) {
-            let mut request = tc_message(self.index, hook(side));
+            let mut request = Message::new(RTM_DELTFILTER, self.index, side, 0);
             request.header.info = u32::from(holder::PRIORITY) << u16::BITS;
-            let _ = netlink.request(Message::DelTrafficFilter(request), 0);
+            let _ = netlink.request(request, 0);
         }
         self.holder = None;
     }
@@ -210,8 +212,8 @@ impl Attachment {
                 .iter()
                 .any(|it| runs(it, &[INGRESS, EGRESS].concat()))
         };
-        (self.egress != HookInUse::Clsact || ours(TcHandle::MIN_EGRESS))
-            && (self.ingress != HookInUse::Clsact || ours(TcHandle::MIN_INGRESS))
+        (self.egress != HookInUse::Clsact || ours(EGRESS_HOOK))
+            && (self.ingress != HookInUse::Clsact || ours(INGRESS_HOOK))
     }
 
     fn attach_tc(
@@ -248,7 +250,7 @@ impl Attachment {
                 )));
             }
             None => {
-                tc::qdisc_add_clsact(name).map_err(failed_without(
+                qdisc_add_clsact(name).map_err(failed_without(
                     "sch_ingress",
                     format!("add a clsact qdisc to {name}"),
                 ))?;
@@ -278,11 +280,11 @@ impl Drop for Attachment {
         self.stop_diverting(&netlink);
         if self.made_qdisc
             && ingress_qdisc(&netlink, self.index).as_deref() == Some("clsact")
-            && filters(&netlink, self.index, TcHandle::MIN_INGRESS).is_empty()
-            && filters(&netlink, self.index, TcHandle::MIN_EGRESS).is_empty()
+            && filters(&netlink, self.index, INGRESS_HOOK).is_empty()
+            && filters(&netlink, self.index, EGRESS_HOOK).is_empty()
         {
-            let request = tc_message(self.index, TcHandle::CLSACT);
-            let _ = netlink.request(Message::DelQueueDiscipline(request), 0);
+            let request = Message::new(RTM_DELQDISC, self.index, tc::INGRESS, 0);
+            let _ = netlink.request(request, 0);
         }
     }
 }
@@ -324,58 +326,23 @@ fn attach_xdp(
         }))
 }
 
-fn tc_message(index: u32, parent: TcHandle) -> TcMessage {
-    let mut message = TcMessage::with_index(index as i32);
-    message.header.parent = parent;
-    message
-}
-
 /// The kind of the qdisc in the place that `ingress` and `clsact` share.
 fn ingress_qdisc(netlink: &Netlink, index: u32) -> Option<String> {
-    let qdiscs = netlink
-        .dump(Message::GetQueueDiscipline(TcMessage::default()))
-        .ok()?;
-    let attributes = qdiscs.into_iter().find_map(|message| match message {
-        Message::NewQueueDiscipline(qdisc)
-            if qdisc.header.index == index as i32 && qdisc.header.parent == TcHandle::CLSACT =>
-        {
-            Some(qdisc.attributes)
-        }
-        _ => None,
-    })?;
-    attributes
-        .into_iter()
-        .find_map(|attribute| match attribute {
-            TcAttribute::Kind(kind) => Some(kind),
-            _ => None,
-        })
+    let is_there = |it: &&Message| it.header.interface == index && it.header.parent == tc::INGRESS;
+    tc::qdiscs(netlink)
+        .ok()?
+        .iter()
+        .find(is_there)
+        .map(Message::kind)
 }
 
-/// The parent of the filters on one side of a clsact qdisc.
-fn hook(side: u16) -> TcHandle {
-    TcHandle {
-        major: TcHandle::CLSACT.major,
-        minor: side,
-    }
-}
-
-fn filters(netlink: &Netlink, index: u32, side: u16) -> Vec<Message> {
-    netlink
-        .dump(Message::GetTrafficFilter(tc_message(index, hook(side))))
-        .unwrap_or_default()
+fn filters(netlink: &Netlink, index: u32, side: u32) -> Vec<Message> {
+    tc::filters(netlink, index, side).unwrap_or_default()
 }
 
 /// Whether the filter runs one of these programs.
 fn runs(filter: &Message, programs: &[&str]) -> bool {
-    let Message::NewTrafficFilter(filter) = filter else {
-        return false;
-    };
-    let named = |option: &TcOption| match option {
-        TcOption::Bpf(TcFilterBpfOption::ProgName(name)) => programs.contains(&name.as_str()),
-        _ => false,
-    };
-    let mut attributes = filter.attributes.iter();
-    attributes.any(
-        |attribute| matches!(attribute, TcAttribute::Options(options) if options.iter().any(named)),
-    )
+    filter
+        .program()
+        .is_some_and(|it| programs.contains(&it.as_str()))
 }

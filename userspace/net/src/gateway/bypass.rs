@@ -235,11 +235,12 @@ fn switching(
     internet: &BTreeSet<u32>,
 ) -> Option<Bypass> {
     let name = &interface.name;
-    let (bridge, switch) = (interface.master?, interface.switch?);
+    let (bridge, switch) = (interface.master?, interface.switch.as_ref()?);
     let above = interfaces::with_uppers(all, vec![bridge]);
     let is_routed = !internet.is_empty() && !above.iter().any(|it| internet.contains(it));
     let is_lan = |port: &Interface| lan.iter().any(|it| it.index == port.index);
-    let other = ports_of(bridge, all).find(|it| it.switch == Some(switch) && !is_lan(it))?;
+    let other =
+        ports_of(bridge, all).find(|it| it.switch.as_ref() == Some(switch) && !is_lan(it))?;
     (!is_routed).then(|| {
         let cause = format!("the switch bridges {name} and {} in hardware", other.name);
         let fix = "route between them, or run the gateway on the router";
@@ -249,9 +250,6 @@ fn switching(
 
 #[cfg(test)]
 mod tests {
-    use netlink_packet_core::Parseable;
-    use netlink_packet_route::link::LinkPhysId;
-
     use super::*;
 
     const BRIDGE: u32 = 1;
@@ -263,7 +261,7 @@ mod tests {
             index,
             name: name.into(),
             master: Some(BRIDGE),
-            switch: switch.map(|id| LinkPhysId::parse(&[id, 0, 0, 0][..]).unwrap()),
+            switch: switch.map(|id| vec![id]),
             ..Interface::default()
         };
         let all = [port(2, "lan1", switches[0]), port(3, "wan", switches[1])];

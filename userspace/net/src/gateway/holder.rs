@@ -9,18 +9,16 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 use std::{io, thread};
 
-use libc::{RTM_GETQDISC, RTM_NEWQDISC};
+use libc::{RTM_DELLINK, RTM_NEWLINK, RTM_NEWQDISC};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use netlink_packet_route::RouteNetlinkMessage;
-use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage};
 use zerocopy::IntoBytes;
 
 use super::datapath::Datapath;
 use super::interfaces::{self, Interface};
 use super::{GatewayError, failed};
-use crate::netlink::Netlink;
 use crate::netlink::generic::{emit, find};
-use crate::netlink::tc::{Message, ROOT};
+use crate::netlink::tc::{self, Message, ROOT};
+use crate::netlink::{Netlink, link};
 use crate::survey::{self, Module};
 
 const NAME: &str = "fairlag-hold";
@@ -60,10 +58,10 @@ pub(super) struct Holder {
     _claim: UnixDatagram,
 }
 
-fn link(index: u32) -> LinkMessage {
-    let mut message = LinkMessage::default();
+fn delete_link(netlink: &Netlink, index: u32) -> io::Result<()> {
+    let mut message = link::Message::blank(RTM_DELLINK);
     message.header.index = index;
-    message
+    netlink.request(message, 0).map(drop)
 }
 
 impl Holder {
@@ -99,7 +97,7 @@ impl Holder {
     }
 
     fn qdisc(&self, netlink: &Netlink) -> Option<Message> {
-        let qdiscs = netlink.dump(Message::new(RTM_GETQDISC, 0, 0, 0)).ok()?;
+        let qdiscs = tc::qdiscs(netlink).ok()?;
         (qdiscs.into_iter())
             .find(|it| it.header.interface == self.index && it.header.parent == ROOT)
     }
@@ -153,18 +151,16 @@ fn make_ifb(netlink: &Netlink) -> io::Result<u32> {
         )
     };
     if let Some(left) = existing()? {
-        netlink.request(RouteNetlinkMessage::DelLink(link(left.index)), 0)?;
+        delete_link(netlink, left.index)?;
     }
-    let mut message = link(0);
-    (message.header.flags, message.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
-    message.attributes = vec![
-        LinkAttribute::IfName(NAME.into()),
-        LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Ifb)]),
-    ];
-    netlink.request(
-        RouteNetlinkMessage::NewLink(message),
-        NLM_F_CREATE | NLM_F_EXCL,
-    )?;
+    use link::uapi::{IFNAME, INFO_KIND, LINKINFO, UP};
+    let mut message = link::Message::blank(RTM_NEWLINK);
+    (message.header.flags, message.header.changed) = (UP, UP);
+    message.attributes = emit(&[
+        (IFNAME, &[NAME.as_bytes(), b"\0"].concat()),
+        (LINKINFO, &emit(&[(INFO_KIND, b"ifb\0")])),
+    ]);
+    netlink.request(message, NLM_F_CREATE | NLM_F_EXCL)?;
     Ok(existing()?.ok_or(io::ErrorKind::NotFound)?.index)
 }
 
@@ -177,7 +173,7 @@ impl Drop for Holder {
                 }
                 thread::sleep(DRAIN_INTERVAL);
             }
-            let _ = netlink.request(RouteNetlinkMessage::DelLink(link(self.index)), 0);
+            let _ = delete_link(&netlink, self.index);
         }
     }
 }

@@ -2,14 +2,10 @@
 
 use std::io;
 
-use netlink_packet_core::Nla;
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoTun, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
-    LinkPhysId, LinkXdp,
-};
+use libc::{ARPHRD_ETHER, ARPHRD_LOOPBACK, RTM_GETLINK};
 
-use crate::netlink::{Netlink, other_names};
+use crate::netlink::Netlink;
+use crate::netlink::link::{Message, uapi};
 
 /// The kernel stacks interfaces no deeper, and an index from another namespace must not loop.
 const MAX_DEPTH: usize = 8;
@@ -20,6 +16,12 @@ const IFLA_TUN_VNET_HDR: u16 = 5;
 /// The virtual interfaces with a far end of their own that are no tunnels: those of PPP and of
 /// modems, and those that only pass on another's packets.
 const LINE_KINDS: [&str; 6] = ["ppp", "rmnet", "wwan", "ifb", "vrf", "nlmon"];
+
+/// The virtual interfaces whose frames stay on an Ethernet or Wi-Fi network.
+const ETHERNET_KINDS: [&str; 12] = [
+    "vlan", "macvlan", "macvtap", "ipvlan", "ipvtap", "bond", "team", "dsa", "batadv", "macsec",
+    "hsr", "dummy",
+];
 
 /// Where the frames that an interface sends may end up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,7 +54,7 @@ pub(super) struct Interface {
     /// The interface that carries it, if it is a VLAN or the like.
     pub(super) parent: Option<u32>,
     /// The hardware switch that it is a port of.
-    pub(super) switch: Option<LinkPhysId>,
+    pub(super) switch: Option<Vec<u8>>,
     /// What it has received and sent.
     pub(super) bytes: u64,
 }
@@ -62,47 +64,30 @@ impl Interface {
         self.name == name || self.other_names.iter().any(|other| other == name)
     }
 
-    fn from(link: LinkMessage) -> Self {
-        let kind = link.header.link_layer_type;
-        let mut interface = Self {
-            index: link.header.index,
-            is_up: link.header.flags.contains(LinkFlags::Up),
-            is_ethernet: matches!(kind, LinkLayerType::Ether | LinkLayerType::Loopback),
-            is_loopback: kind == LinkLayerType::Loopback,
-            ..Self::default()
+    fn from(link: &Message) -> Self {
+        let kind = link.kind();
+        let kind = kind.as_deref();
+        let is_ethernet = matches!(link.header.hardware, ARPHRD_ETHER | ARPHRD_LOOPBACK);
+        let medium = if is_ethernet {
+            medium(link, kind)
+        } else {
+            Medium::Remote
         };
-        let (mut lower, mut info) = (None, Vec::new());
-        for attribute in link.attributes {
-            match attribute {
-                LinkAttribute::IfName(name) => interface.name = name,
-                LinkAttribute::Controller(index) => interface.master = Some(index),
-                LinkAttribute::Link(index) => lower = Some(index),
-                LinkAttribute::PropList(list) => interface.other_names = other_names(list),
-                LinkAttribute::PhysSwitchId(id) => interface.switch = Some(id),
-                LinkAttribute::Stats64(it) => {
-                    interface.bytes = it.rx_bytes.wrapping_add(it.tx_bytes);
-                }
-                LinkAttribute::Xdp(details) => {
-                    interface.xdp_program = details.iter().find_map(|detail| match detail {
-                        LinkXdp::ProgId(id) => Some(*id),
-                        _ => None,
-                    });
-                }
-                LinkAttribute::LinkInfo(details) => info = details,
-                _ => {}
-            }
+        Self {
+            index: link.header.index,
+            name: link.name(),
+            other_names: link.other_names(),
+            is_up: link.is_up(),
+            is_ethernet,
+            is_loopback: link.header.hardware == ARPHRD_LOOPBACK,
+            medium,
+            is_tunnel: medium == Medium::Remote && kind.is_some_and(|it| !LINE_KINDS.contains(&it)),
+            xdp_program: link.xdp_program(),
+            master: link.number(uapi::MASTER),
+            parent: (link.number(uapi::LINK)).filter(|_| matches!(kind, Some("vlan" | "macvlan"))),
+            switch: link.find(uapi::PHYS_SWITCH_ID).map(<[u8]>::to_vec),
+            bytes: link.bytes().unwrap_or(0),
         }
-        let is = |kind| info.contains(&LinkInfo::Kind(kind));
-        interface.parent = lower.filter(|_| is(InfoKind::Vlan) || is(InfoKind::MacVlan));
-        if !interface.is_ethernet {
-            interface.medium = Medium::Remote;
-        } else if let Some(LinkInfo::Kind(kind)) = info.first() {
-            interface.medium = medium(kind, &info);
-        }
-        let is_line = |kind: &InfoKind| LINE_KINDS.contains(&&*kind.to_string());
-        interface.is_tunnel = interface.medium == Medium::Remote
-            && matches!(info.first(), Some(LinkInfo::Kind(kind)) if !is_line(kind));
-        interface
     }
 
     /// The bridges or bonds above it, nearest first.
@@ -125,38 +110,20 @@ fn chain(
     std::iter::successors(find(first), move |it| find(next(it))).take(MAX_DEPTH)
 }
 
-/// The medium of a virtual interface with Ethernet headers.
-fn medium(kind: &InfoKind, info: &[LinkInfo]) -> Medium {
-    use InfoKind::*;
+/// The medium of an interface with Ethernet headers.
+fn medium(link: &Message, kind: Option<&str>) -> Medium {
     match kind {
-        Bridge => Medium::Bridge,
-        Veth | Netkit => Medium::Guest,
-        Tun if has_virtio_headers(info) => Medium::Guest,
-        Vlan | MacVlan | MacVtap | IpVlan | IpVtap | Bond | Team | Dsa | BatAdv | MacSec | Hsr
-        | Dummy => Medium::Ethernet,
-        Other(kind) if kind == "openvswitch" => Medium::Bridge,
-        _ => Medium::Remote,
+        Some("bridge" | "openvswitch") => Medium::Bridge,
+        Some("veth" | "netkit") => Medium::Guest,
+        Some("tun") if link.option(IFLA_TUN_VNET_HDR) == Some(1) => Medium::Guest,
+        Some(kind) if !ETHERNET_KINDS.contains(&kind) => Medium::Remote,
+        _ => Medium::Ethernet,
     }
 }
 
-fn has_virtio_headers(info: &[LinkInfo]) -> bool {
-    let is_set = |option: &InfoTun| {
-        let mut value = vec![0; option.value_len()];
-        option.emit_value(&mut value);
-        option.kind() == IFLA_TUN_VNET_HDR && value == [1]
-    };
-    info.iter().any(
-        |it| matches!(it, LinkInfo::Data(InfoData::Tun(options)) if options.iter().any(is_set)),
-    )
-}
-
 pub(super) fn list(netlink: &Netlink) -> io::Result<Vec<Interface>> {
-    let links = netlink.dump(Message::GetLink(LinkMessage::default()))?;
-    let interface = |message| match message {
-        Message::NewLink(link) => Some(Interface::from(link)),
-        _ => None,
-    };
-    Ok(links.into_iter().filter_map(interface).collect())
+    let links = netlink.dump(Message::blank(RTM_GETLINK))?;
+    Ok(links.iter().map(Interface::from).collect())
 }
 
 /// The `lan` interfaces, and all whose traffic passes through them.

@@ -5,12 +5,10 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteType,
-};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use crate::netlink::Netlink;
+use crate::netlink::generic::ip_address;
+use crate::netlink::route::Message;
 
 /// A shorter prefix is a way to the internet, as the two halves that VPNs route are. Private
 /// IPv6 addresses, `fc00::/7`, are the longest prefix that is not.
@@ -52,50 +50,34 @@ impl Route {
         matches!(self.prefix.addr(), IpAddr::V6(it) if it.is_unicast_link_local() || it.is_multicast())
     }
 
-    fn parse(message: RouteMessage) -> Option<Self> {
+    fn parse(message: &Message) -> Option<Self> {
         let header = message.header;
-        let mut destination: IpAddr = match header.address_family {
-            AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
-            AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
+        let unspecified: IpAddr = match header.family.into() {
+            libc::AF_INET => Ipv4Addr::UNSPECIFIED.into(),
+            libc::AF_INET6 => Ipv6Addr::UNSPECIFIED.into(),
             _ => return None,
         };
-        let (mut interfaces, mut has_next_hop, mut metric) = (Vec::new(), false, 0);
-        for attribute in message.attributes {
-            match attribute {
-                RouteAttribute::Destination(RouteAddress::Inet(ip)) => destination = ip.into(),
-                RouteAttribute::Destination(RouteAddress::Inet6(ip)) => destination = ip.into(),
-                RouteAttribute::Priority(number) => metric = number,
-                RouteAttribute::Oif(index) => interfaces.push(index),
-                RouteAttribute::Gateway(_) | RouteAttribute::Via(_) => has_next_hop = true,
-                RouteAttribute::MultiPath(hops) => {
-                    interfaces.extend(hops.iter().map(|hop| hop.interface_index));
-                    has_next_hop = true;
-                }
-                _ => {}
-            }
-        }
-        match header.kind {
-            RouteType::Local | RouteType::Broadcast => interfaces.clear(),
-            RouteType::Unicast if !interfaces.is_empty() => {}
+        let destination = message
+            .find(libc::RTA_DST)
+            .map_or(Some(unspecified), ip_address)?;
+        let interfaces = match header.kind {
+            libc::RTN_LOCAL | libc::RTN_BROADCAST => Vec::new(),
+            libc::RTN_UNICAST => Some(message.interfaces()).filter(|it| !it.is_empty())?,
             _ => return None,
-        }
+        };
         Some(Self {
-            prefix: IpNet::new(destination, header.destination_prefix_length).ok()?,
-            in_main_table: header.table == RouteHeader::RT_TABLE_MAIN,
+            prefix: IpNet::new(destination, header.prefix_length).ok()?,
+            in_main_table: header.table == libc::RT_TABLE_MAIN,
             interfaces,
-            has_next_hop,
-            metric,
+            has_next_hop: message.has_next_hop(),
+            metric: message.number(libc::RTA_PRIORITY).unwrap_or(0),
         })
     }
 }
 
 pub(super) fn list(netlink: &Netlink) -> io::Result<Vec<Route>> {
-    let messages = netlink.dump(Message::GetRoute(RouteMessage::default()))?;
-    let route = |message| match message {
-        Message::NewRoute(route) => Route::parse(route),
-        _ => None,
-    };
-    Ok(messages.into_iter().filter_map(route).collect())
+    let messages = netlink.dump(Message::blank(libc::RTM_GETROUTE))?;
+    Ok(messages.iter().filter_map(Route::parse).collect())
 }
 
 /// The interfaces that a default route leads through, in any table.

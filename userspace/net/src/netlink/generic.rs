@@ -4,6 +4,7 @@
 use std::convert::Infallible;
 use std::ffi::CStr;
 use std::io;
+use std::net::IpAddr;
 
 use netlink_packet_core::{
     DefaultNla, Emitable, NetlinkDeserializable, NetlinkHeader, NetlinkSerializable, NlasIterator,
@@ -61,11 +62,28 @@ pub(crate) fn emit(list: &[(u16, &[u8])]) -> Vec<u8> {
     attributes
 }
 
+/// The values of the attributes of this kind.
+pub(crate) fn all(attributes: &[u8], kind: u16) -> impl Iterator<Item = &[u8]> {
+    let attributes = NlasIterator::new(attributes).map_while(Result::ok);
+    attributes
+        .filter(move |it| it.kind() == kind)
+        .filter_map(|found| {
+            let (end, length) = (usize::from(found.length()), found.value_length());
+            found.into_inner().get(end - length..end)
+        })
+}
+
 pub(crate) fn find(attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    let mut attributes = NlasIterator::new(attributes).map_while(Result::ok);
-    let found = attributes.find(|attribute| attribute.kind() == kind)?;
-    let (end, length) = (usize::from(found.length()), found.value_length());
-    found.into_inner().get(end - length..end)
+    all(attributes, kind).next()
+}
+
+pub(crate) fn text(value: &[u8]) -> String {
+    String::from_utf8_lossy(value.strip_suffix(b"\0").unwrap_or(value)).into_owned()
+}
+
+pub(crate) fn ip_address(value: &[u8]) -> Option<IpAddr> {
+    let v4 = <[u8; 4]>::try_from(value).map(IpAddr::from);
+    v4.or(<[u8; 16]>::try_from(value).map(IpAddr::from)).ok()
 }
 
 pub(crate) fn number(attributes: &[u8], kind: u16) -> Option<u32> {

@@ -1,6 +1,9 @@
 //! Blocking requests to the kernel over netlink, and its notices of change.
 
 pub(crate) mod generic;
+pub(crate) mod link;
+pub(crate) mod message;
+pub(crate) mod route;
 pub(crate) mod tc;
 
 use std::io;
@@ -10,22 +13,12 @@ use netlink_packet_core::{
     NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkMessage, NetlinkPayload,
     NetlinkSerializable,
 };
-use netlink_packet_route::link::Prop;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
 
 /// Length of `struct nlmsghdr`, and the place of its type.
 const HEADER: usize = 16;
 const TYPE: std::ops::Range<usize> = 4..6;
-
-/// The alternative names among an interface's properties.
-pub(crate) fn other_names(properties: Vec<Prop>) -> Vec<String> {
-    let name = |property| match property {
-        Prop::AltIfName(name) => Some(name),
-        _ => None,
-    };
-    properties.into_iter().filter_map(name).collect()
-}
 
 /// A socket for requests, tied to the network namespace in which it was opened.
 pub(crate) struct Netlink(Socket);

@@ -1,20 +1,25 @@
-//! Traffic control's messages, with their attributes as plain bytes. The crate that knows the rest
-//! of rtnetlink lacks HTB and CAKE, and a qdisc that we put back must get the very bytes that it had.
+//! Traffic control's messages. A qdisc that we put back gets the very bytes that it had.
 
 use std::io;
 use std::os::fd::RawFd;
 
-use netlink_packet_core::{
-    NLM_F_CREATE, NLM_F_REPLACE, NetlinkDeserializable, NetlinkHeader, NetlinkSerializable,
-};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::Netlink;
-use super::generic::{emit, find};
+use super::generic::{emit, find, text};
 
 /// The parent of a root qdisc, and that of `ingress` and `clsact`.
 pub(crate) const ROOT: u32 = u32::MAX;
 pub(crate) const INGRESS: u32 = 0xffff_fff1;
+
+/// The parents of the filters on each side of a clsact qdisc.
+pub(crate) const INGRESS_HOOK: u32 = 0xffff_fff2;
+pub(crate) const EGRESS_HOOK: u32 = 0xffff_fff3;
+
+/// From linux/pkt_cls.h.
+const BPF_FD: u16 = 6;
+const BPF_NAME: u16 = 7;
 
 /// `struct tcmsg`.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
@@ -29,13 +34,7 @@ pub(crate) struct Header {
 }
 
 /// A qdisc, a class or a filter.
-#[derive(Clone, Debug)]
-pub(crate) struct Message {
-    /// One of the `RTM_*` numbers.
-    pub(crate) command: u16,
-    pub(crate) header: Header,
-    pub(crate) attributes: Vec<u8>,
-}
+pub(crate) type Message = super::message::Message<Header>;
 
 impl Message {
     pub(crate) fn new(command: u16, interface: u32, parent: u32, handle: u32) -> Self {
@@ -68,8 +67,6 @@ impl Message {
         (fd, name): (RawFd, &str),
         more: &[u8],
     ) -> Self {
-        const BPF_FD: u16 = 6;
-        const BPF_NAME: u16 = 7;
         let name = [name.as_bytes(), b"\0"].concat();
         let options = [&emit(&[(BPF_FD, fd.as_bytes()), (BPF_NAME, &name)]), more].concat();
         let mut filter =
@@ -87,48 +84,27 @@ impl Message {
     }
 
     pub(crate) fn kind(&self) -> String {
-        let kind = find(&self.attributes, libc::TCA_KIND).unwrap_or_default();
-        String::from_utf8_lossy(kind.strip_suffix(b"\0").unwrap_or(kind)).into_owned()
+        text(self.find(libc::TCA_KIND).unwrap_or_default())
     }
 
     pub(crate) fn options(&self) -> &[u8] {
-        find(&self.attributes, libc::TCA_OPTIONS).unwrap_or_default()
+        self.find(libc::TCA_OPTIONS).unwrap_or_default()
     }
 
-    /// Its header and attributes, as they are sent.
-    pub(crate) fn payload(&self) -> Vec<u8> {
-        [self.header.as_bytes(), &self.attributes].concat()
-    }
-
-    pub(crate) fn parse(command: u16, payload: &[u8]) -> io::Result<Self> {
-        let (header, attributes) =
-            Header::read_from_prefix(payload).map_err(|_| io::ErrorKind::InvalidData)?;
-        Ok(Self {
-            command,
-            header,
-            attributes: attributes.to_vec(),
-        })
+    /// The name of a BPF filter's program.
+    pub(crate) fn program(&self) -> Option<String> {
+        find(self.options(), BPF_NAME)
+            .filter(|_| self.kind() == "bpf")
+            .map(text)
     }
 }
 
-impl NetlinkSerializable for Message {
-    fn message_type(&self) -> u16 {
-        self.command
-    }
-
-    fn buffer_len(&self) -> usize {
-        size_of::<Header>() + self.attributes.len()
-    }
-
-    fn serialize(&self, buffer: &mut [u8]) {
-        buffer.copy_from_slice(&self.payload());
-    }
+/// The qdiscs of all interfaces.
+pub(crate) fn qdiscs(netlink: &Netlink) -> io::Result<Vec<Message>> {
+    netlink.dump(Message::blank(libc::RTM_GETQDISC))
 }
 
-impl NetlinkDeserializable for Message {
-    type Error = io::Error;
-
-    fn deserialize(header: &NetlinkHeader, payload: &[u8]) -> io::Result<Self> {
-        Self::parse(header.message_type, payload)
-    }
+/// The filters of an interface under this parent.
+pub(crate) fn filters(netlink: &Netlink, interface: u32, parent: u32) -> io::Result<Vec<Message>> {
+    netlink.dump(Message::new(libc::RTM_GETTFILTER, interface, parent, 0))
 }

@@ -5,22 +5,28 @@ use std::net::IpAddr;
 use std::{fs, io};
 
 use aya::programs::{ProgramInfo, SchedClassifier, TcAttachType, loaded_programs};
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::address::{AddressAttribute, AddressScope};
-use netlink_packet_route::link::{
-    LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
-};
-use netlink_packet_route::route::{RouteAttribute, RouteType};
-use netlink_packet_route::tc::{TcAttribute, TcFilterBpfOption, TcHandle, TcMessage, TcOption};
 use netlink_sys::protocols::NETLINK_GENERIC;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::netlink::{Netlink, generic, other_names};
+use crate::netlink::message::Message;
+use crate::netlink::{Netlink, generic, link, route, tc};
 
 // From linux/netdev.h, without the NETDEV_ in front.
 const CMD_DEV_GET: u8 = 1;
 const A_DEV_IFINDEX: u16 = 1;
 const A_DEV_XDP_FEATURES: u16 = 3;
 const XDP_ACT_BASIC: u64 = 1;
+
+/// `struct ifaddrmsg`.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct AddressHeader {
+    family: u8,
+    prefix_length: u8,
+    flags: u8,
+    scope: u8,
+    interface: u32,
+}
 
 /// An interface other than loopback.
 #[derive(Clone, Debug, Default)]
@@ -57,31 +63,24 @@ pub struct Link {
 /// Lists the interfaces. Naming their programs takes root.
 pub fn links() -> io::Result<Vec<Link>> {
     let netlink = Netlink::route()?;
+    let mut all = netlink.dump(link::Message::blank(libc::RTM_GETLINK))?;
+    all.retain(|it| it.header.hardware != libc::ARPHRD_LOOPBACK);
     let mut links = BTreeMap::new();
-    let mut masters = Vec::new();
-    for message in netlink.dump(Message::GetLink(Default::default()))? {
-        if let Message::NewLink(message) = message
-            && message.header.link_layer_type != LinkLayerType::Loopback
-        {
-            let index = message.header.index;
-            let (mut link, master) = parse(message);
-            link.filters = filters(&netlink, index, &link.name);
-            links.insert(index, link);
-            masters.extend(master.map(|master| (index, master)));
-        }
+    for message in &all {
+        links.insert(message.header.index, describe(&netlink, message, &all));
     }
-    for (port, master) in masters {
-        let name = links.get(&master).map(|it| it.name.clone());
-        links.entry(port).and_modify(|it| it.master = name);
+    for it in netlink.dump(Message::<AddressHeader>::blank(libc::RTM_GETADDR))? {
+        let address = it.find(libc::IFA_ADDRESS).and_then(generic::ip_address);
+        let address = address.filter(|_| it.header.scope == libc::RT_SCOPE_UNIVERSE);
+        (links.entry(it.header.interface)).and_modify(|link| link.addresses.extend(address));
     }
-    for question in [
-        Message::GetAddress(Default::default()),
-        Message::GetRoute(Default::default()),
-        Message::GetQueueDiscipline(Default::default()),
-    ] {
-        for answer in netlink.dump(question)? {
-            note(&mut links, answer);
-        }
+    let mut routes = netlink.dump(route::Message::blank(libc::RTM_GETROUTE))?;
+    routes.retain(|it| it.header.prefix_length == 0 && it.header.kind == libc::RTN_UNICAST);
+    for index in routes.iter().flat_map(route::Message::interfaces) {
+        (links.entry(index)).and_modify(|link| link.has_default_route = true);
+    }
+    for qdisc in tc::qdiscs(&netlink)? {
+        (links.entry(qdisc.header.interface)).and_modify(|link| link.qdiscs.push(qdisc.kind()));
     }
     for (index, native) in xdp_drivers().unwrap_or_default() {
         links
@@ -91,48 +90,33 @@ pub fn links() -> io::Result<Vec<Link>> {
     Ok(links.into_values().collect())
 }
 
-/// The link, and the index of its master.
-fn parse(message: LinkMessage) -> (Link, Option<u32>) {
-    let mut link = Link {
-        is_up: message.header.flags.contains(LinkFlags::Up),
-        is_ethernet: message.header.link_layer_type == LinkLayerType::Ether,
+fn describe(netlink: &Netlink, message: &link::Message, all: &[link::Message]) -> Link {
+    let own_name = message.name();
+    let master = message.number(link::uapi::MASTER);
+    let master = all.iter().find(|it| Some(it.header.index) == master);
+    Link {
+        other_names: message.other_names(),
+        kind: message
+            .kind()
+            .or_else(|| driver(&own_name))
+            .unwrap_or_default(),
+        is_up: message.is_up(),
+        is_ethernet: message.header.hardware == libc::ARPHRD_ETHER,
+        mtu: message.number(link::uapi::MTU).unwrap_or(0),
+        master: master.map(link::Message::name),
+        xdp_program: message.xdp_program().map(|id| {
+            let found = (loaded_programs().map_while(Result::ok)).find(|it| it.id() == id);
+            found.map_or(format!("id {id}"), |it| name(&it))
+        }),
+        filters: filters(netlink, message.header.index, &own_name),
+        name: own_name,
         ..Link::default()
-    };
-    let mut master = None;
-    for attribute in message.attributes {
-        match attribute {
-            LinkAttribute::IfName(name) => link.name = name,
-            LinkAttribute::PropList(list) => link.other_names = other_names(list),
-            LinkAttribute::Mtu(mtu) => link.mtu = mtu,
-            LinkAttribute::Controller(index) => master = Some(index),
-            LinkAttribute::LinkInfo(details) => {
-                if let Some(LinkInfo::Kind(kind)) = details.first() {
-                    link.kind = kind.to_string();
-                }
-            }
-            LinkAttribute::Xdp(details) => {
-                for detail in details {
-                    if let LinkXdp::ProgId(id) = detail {
-                        let found = loaded_programs()
-                            .map_while(Result::ok)
-                            .find(|it| it.id() == id);
-                        link.xdp_program = Some(found.map_or(format!("id {id}"), |it| name(&it)));
-                    }
-                }
-            }
-            _ => {}
-        }
     }
-    if link.kind.is_empty()
-        && let Ok(driver) = fs::read_link(format!("/sys/class/net/{}/device/driver", link.name))
-    {
-        link.kind = driver
-            .file_name()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .into();
-    }
-    (link, master)
+}
+
+fn driver(interface: &str) -> Option<String> {
+    let path = fs::read_link(format!("/sys/class/net/{interface}/device/driver")).ok()?;
+    Some(path.file_name()?.to_string_lossy().into())
 }
 
 fn name(program: &ProgramInfo) -> String {
@@ -140,80 +124,18 @@ fn name(program: &ProgramInfo) -> String {
     name.map_or(format!("id {}", program.id()), str::to_owned)
 }
 
-/// Adds an address, a route or a qdisc to its link.
-fn note(links: &mut BTreeMap<u32, Link>, message: Message) {
-    match message {
-        Message::NewAddress(it) if it.header.scope == AddressScope::Universe => {
-            for attribute in it.attributes {
-                if let AddressAttribute::Address(address) = attribute {
-                    links
-                        .entry(it.header.index)
-                        .and_modify(|it| it.addresses.push(address));
-                }
-            }
-        }
-        Message::NewRoute(it)
-            if it.header.destination_prefix_length == 0 && it.header.kind == RouteType::Unicast =>
-        {
-            let indexes = it
-                .attributes
-                .into_iter()
-                .flat_map(|attribute| match attribute {
-                    RouteAttribute::Oif(index) => vec![index],
-                    RouteAttribute::MultiPath(hops) => {
-                        hops.iter().map(|it| it.interface_index).collect()
-                    }
-                    _ => Vec::new(),
-                });
-            for index in indexes {
-                links
-                    .entry(index)
-                    .and_modify(|it| it.has_default_route = true);
-            }
-        }
-        Message::NewQueueDiscipline(qdisc) => {
-            let link = links.entry(qdisc.header.index as u32);
-            link.and_modify(|it| it.qdiscs.extend(tc_name(&qdisc)));
-        }
-        _ => {}
-    }
-}
-
-/// The name of a filter's program, or else the kind of the filter or qdisc.
-fn tc_name(message: &TcMessage) -> Option<String> {
-    let name = |attribute: &TcAttribute| match attribute {
-        TcAttribute::Kind(kind) => Some(kind.clone()),
-        TcAttribute::Options(options) => options.iter().find_map(|option| match option {
-            TcOption::Bpf(TcFilterBpfOption::ProgName(name)) => Some(name.clone()),
-            _ => None,
-        }),
-        _ => None,
-    };
-    message.attributes.iter().rev().find_map(name)
-}
-
 fn filters(netlink: &Netlink, index: u32, interface: &str) -> Vec<String> {
     let mut names = Vec::new();
-    for (side, minor) in [
-        (TcAttachType::Ingress, TcHandle::MIN_INGRESS),
-        (TcAttachType::Egress, TcHandle::MIN_EGRESS),
+    for (side, parent) in [
+        (TcAttachType::Ingress, tc::INGRESS_HOOK),
+        (TcAttachType::Egress, tc::EGRESS_HOOK),
     ] {
         let (_, programs) = SchedClassifier::query_tcx(interface, side).unwrap_or_default();
         names.extend(programs.iter().map(name));
-        let mut question = TcMessage::with_index(index as i32);
-        (question.header.parent.major, question.header.parent.minor) =
-            (TcHandle::CLSACT.major, minor);
-        for answer in netlink
-            .dump(Message::GetTrafficFilter(question))
-            .unwrap_or_default()
-        {
-            // Each priority is listed once more, with no handle.
-            if let Message::NewTrafficFilter(filter) = answer
-                && filter.header.handle != TcHandle::UNSPEC
-            {
-                names.extend(tc_name(&filter));
-            }
-        }
+        let filters = tc::filters(netlink, index, parent).unwrap_or_default();
+        // Each priority is listed once more, with no handle.
+        let filters = filters.iter().filter(|it| it.header.handle != 0);
+        names.extend(filters.map(|it| it.program().unwrap_or_else(|| it.kind())));
     }
     names.sort();
     names.dedup();

@@ -10,7 +10,7 @@ use std::{fmt, fs, io};
 
 use fairlag_common::gateway::LinkLayer;
 use fairlag_core::Rate;
-use libc::{RTM_DELQDISC, RTM_GETQDISC, RTM_GETTFILTER, RTM_NEWQDISC};
+use libc::{RTM_DELQDISC, RTM_NEWQDISC};
 use tracing::warn;
 use tree::{HANDLE, Shape, Tree};
 
@@ -18,7 +18,7 @@ use super::datapath::Datapath;
 use super::offloads::namespace_cookie;
 use super::{GatewayError, failed};
 use crate::netlink::Netlink;
-use crate::netlink::tc::{INGRESS, Message, ROOT};
+use crate::netlink::tc::{self, INGRESS, Message, ROOT};
 
 /// Qdiscs that limit no rate and have no classes of the user's. One of these that was set up by
 /// hand is replaced, and made again in the end.
@@ -114,7 +114,7 @@ impl Uplinks {
     pub fn review(&mut self, claimed: &[u32]) -> io::Result<()> {
         // A dump that failed has left the rest of its answers in the socket.
         self.netlink = Netlink::route()?;
-        let qdiscs = self.qdiscs()?;
+        let qdiscs = tc::qdiscs(&self.netlink)?;
         let is_ours = |interface: &u32| {
             root(&qdiscs, *interface).is_some_and(|it| it.header.handle == HANDLE)
         };
@@ -162,12 +162,8 @@ impl Uplinks {
         }
     }
 
-    fn qdiscs(&self) -> io::Result<Vec<Message>> {
-        self.netlink.dump(Message::new(RTM_GETQDISC, 0, 0, 0))
-    }
-
     fn take_over(&mut self, interface: u32, shape: Shape) -> io::Result<Scheduler> {
-        let mut theirs = self.qdiscs()?;
+        let mut theirs = tc::qdiscs(&self.netlink)?;
         // The kernel's defaults have no handle.
         theirs.retain(|it| {
             it.header.interface == interface && it.header.parent != INGRESS && it.header.handle != 0
@@ -197,10 +193,9 @@ impl Uplinks {
 
     fn is_plain(&self, qdisc: &Message) -> io::Result<bool> {
         let header = qdisc.header;
-        let filters = Message::new(RTM_GETTFILTER, header.interface, header.handle, 0);
         Ok(header.parent == ROOT
             && PLAIN.contains(&&*qdisc.kind())
-            && self.netlink.dump(filters)?.is_empty())
+            && tc::filters(&self.netlink, header.interface, header.handle)?.is_empty())
     }
 
     fn record_path(&self, interface: u32) -> PathBuf {
@@ -234,7 +229,8 @@ impl Uplinks {
     /// Puts back what was there, if the root is still ours.
     fn restore(&mut self, interface: u32) -> io::Result<()> {
         let replaced = self.take_replaced(interface);
-        if root(&self.qdiscs()?, interface).is_none_or(|it| it.header.handle != HANDLE) {
+        if root(&tc::qdiscs(&self.netlink)?, interface).is_none_or(|it| it.header.handle != HANDLE)
+        {
             return Ok(());
         }
         (self.netlink).request(Message::new(RTM_DELQDISC, interface, ROOT, HANDLE), 0)?;

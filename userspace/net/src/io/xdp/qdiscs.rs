@@ -3,10 +3,7 @@
 
 use std::io;
 
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::tc::{TcAttribute, TcMessage};
-
-use crate::netlink::Netlink;
+use crate::netlink::{Netlink, tc};
 
 /// The qdiscs that hosts have by default, and plain queues. `clsact` is only a hook for filters,
 /// which container networks put on every interface. An `ingress` qdisc is not among these, since it
@@ -25,19 +22,11 @@ const PLAIN: [&str; 9] = [
 
 /// The indexes of the interfaces that have any other qdisc, at the root or below it.
 pub(super) fn shaped_interfaces(netlink: &Netlink) -> io::Result<Vec<u32>> {
-    let answers = match netlink.dump(Message::GetQueueDiscipline(TcMessage::default())) {
+    let answers = match tc::qdiscs(netlink) {
         // The kernel was built without traffic control.
         Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Vec::new(),
         answers => answers?,
     };
-    let shaped = answers.into_iter().filter_map(|answer| match answer {
-        Message::NewQueueDiscipline(qdisc) if shapes(&qdisc) => Some(qdisc.header.index as u32),
-        _ => None,
-    });
-    Ok(shaped.collect())
-}
-
-fn shapes(qdisc: &TcMessage) -> bool {
-    let mut attributes = qdisc.attributes.iter();
-    attributes.any(|it| matches!(it, TcAttribute::Kind(kind) if !PLAIN.contains(&kind.as_str())))
+    let shaped = answers.iter().filter(|it| !PLAIN.contains(&&*it.kind()));
+    Ok(shaped.map(|it| it.header.interface).collect())
 }
