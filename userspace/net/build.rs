@@ -1,12 +1,15 @@
-//! Chooses the gateway's kernel object for the processor, and fails the build when the committed
-//! objects are older than their sources.
+//! Chooses the gateway's kernel object for the processor and compresses it, and fails the build when
+//! the committed objects are older than their sources.
 
+use std::io::{self, Write};
 use std::path::Path;
 use std::{env, fs};
 
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use sha2::{Digest, Sha256};
 
-fn main() {
+fn main() -> io::Result<()> {
     let variable = |name| env::var(name).expect("cargo sets it");
     let arch = variable("CARGO_CFG_TARGET_ARCH");
     // Only these two always compile calls between BPF functions, and read unaligned words.
@@ -15,9 +18,17 @@ fn main() {
         (_, "little") => ("bpf/portable", "gateway-el.o.gz"),
         _ => ("bpf/portable", "gateway-eb.o.gz"),
     };
-    let package = variable("CARGO_MANIFEST_DIR");
-    println!("cargo::rustc-env=GATEWAY_OBJECT={package}/{folder}/{object}");
+    let path = format!("{folder}/{object}");
+    println!("cargo::rerun-if-changed={path}");
+    let mut bytes = fs::read(path)?;
+    if !object.ends_with(".gz") {
+        let mut packer = GzEncoder::new(Vec::new(), Compression::best());
+        packer.write_all(&bytes)?;
+        bytes = packer.finish()?;
+    }
+    fs::write(Path::new(&variable("OUT_DIR")).join("gateway.o.gz"), bytes)?;
     check_sources(&format!("{folder}/sources.sha256"));
+    Ok(())
 }
 
 fn check_sources(sums: &str) {

@@ -5,11 +5,11 @@ use std::io::{self, Read};
 
 use flate2::bufread::GzDecoder;
 
-pub(super) static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("GATEWAY_OBJECT"));
+pub(super) static OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/gateway.o.gz"));
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
-/// A portable object repeats its functions in each program, so it is kept compressed.
+/// The embedded object is compressed, for a router's flash. One that a benchmark brings need not be.
 pub(super) fn unpack(object: &[u8]) -> io::Result<Cow<'_, [u8]>> {
     if !object.starts_with(&GZIP_MAGIC) {
         return Ok(object.into());
