@@ -139,6 +139,7 @@ impl Flow {
         if self.local == 0 {
             let arrives = work.leaves + u64::from(clock.rtt_us) * MICROSECOND;
             let tempo = &settings.tempo[Direction::Down as usize];
+            work.booked[Direction::Down as usize] = invited;
             work.leaves += calendar.book(tempo, arrives, invited, &mut work.booking);
         }
         work.leaves

@@ -26,7 +26,7 @@ impl Flow {
         settings: &mut Settings,
         calendars: &mut [Calendar; 2],
     ) {
-        (work.now, work.now_us) = (now, micros(now));
+        (work.now, work.now_us, work.booked) = (now, micros(now), [0; 2]);
         self.set_paces(settings);
         barrier();
         self.count(work, direction, settings);

@@ -68,6 +68,16 @@ impl Work {
         }
     }
 
+    /// Adds what the full decision has booked to the totals of the flow's line.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn count_bookings(&self, flow: &Flow, totals: &mut Totals) {
+        let line = &mut totals.lines[flow.route.line()];
+        for (total, bytes) in line.booked.iter_mut().zip(self.booked) {
+            *total += u64::from(bytes);
+        }
+    }
+
     /// Adds the packet to what a line's interface has carried.
     #[doc(hidden)]
     #[inline(always)]

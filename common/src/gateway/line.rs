@@ -79,6 +79,8 @@ pub struct LineTotals {
     pub passed: [u64; 2],
     /// All that its interfaces have carried, if programs run on those.
     pub carried: [u64; 2],
+    /// What has been booked in its calendars.
+    pub booked: [u64; 2],
 }
 
 /// All that the programs count.

@@ -197,6 +197,7 @@ impl Flow {
         if work.invited > 0 && crosses_link && data.forecast.is_reliable() {
             let arrives = work.leaves + u64::from(this.rtt.measured.unloaded_us) * MICROSECOND;
             let tempo = &settings.tempo[direction.reversed() as usize];
+            work.booked[direction.reversed() as usize] = work.invited;
             work.leaves += calendar.book(tempo, arrives, work.invited, &mut work.booking);
             data.pacer.note_wait(work.now, work.leaves);
         }
@@ -243,6 +244,7 @@ impl Flow {
         let bytes = data.forecast.take_unbooked(total);
         if bytes > 0 {
             let tempo = &settings.tempo[direction as usize];
+            work.booked[direction as usize] = bytes;
             calendar.book_now(tempo, work.now, bytes, &mut work.booking);
         }
     }

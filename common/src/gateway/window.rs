@@ -103,7 +103,9 @@ pub(super) struct Window {
     /// How far beyond `ack` the window is measured from, and the duplicates of `ack` so far.
     sacked: u32,
     duplicates: u32,
-    unused: u32,
+    /// Whether the sender has reached its share since it last started. Its own congestion window is
+    /// then large, so it would fill the room of a first flight at once.
+    has_ramped: u32,
     /// The last window field that left, and whether the gateway chose it.
     field: u16,
     lowered: u8,
@@ -332,7 +334,7 @@ impl Window {
     #[inline(always)]
     fn advance_cwnd(&mut self, now_us: u32, terms: &mut WindowTerms) {
         if now_us.wrapping_sub(self.advanced_us) > terms.path.usual_us + IDLE_US {
-            self.cwnd = 0;
+            (self.cwnd, self.has_ramped) = (0, 0);
         }
         if terms.acked > 0 {
             self.advanced_us = now_us;
@@ -364,10 +366,12 @@ impl Window {
             self.unrestrained = 0;
         }
         self.cwnd = terms.floor as u32;
+        self.has_ramped |= u32::from(!terms.slow_start);
         if terms.slow_start {
             // Far below its share, a sender doubles its flight each round trip. Room that it
             // cannot use yet would let it send the last doubling in one burst.
-            let first_flight = u64::from(self.first_flight).min(terms.ceiling);
+            let first_flight = self.first_flight * u32::from(self.has_ramped == 0);
+            let first_flight = u64::from(first_flight).min(terms.ceiling);
             terms.floor = terms.floor.max(first_flight);
             terms.ceiling = terms.floor;
         }

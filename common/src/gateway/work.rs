@@ -59,6 +59,8 @@ pub struct Work {
     pub(super) old_edge: u32,
     pub(super) terms: WindowTerms,
     pub(super) booking: Booking,
+    /// The bytes that the full decision has booked, by direction.
+    pub(super) booked: [u32; 2],
     /// Whether the gateway's window restrains the sender, and the bytes that it invites. Not an
     /// `Option`: the verifier refuses the undefined payload of a `None`.
     pub(super) window_limits: bool,

@@ -248,6 +248,7 @@ impl Controller {
             now,
             elapsed,
             delivered: added(Counter::DeliveredLan),
+            booked: 0.0,
             unaccounted: 0.0,
         };
         let flows = self.active.values_mut().collect();
@@ -305,7 +306,8 @@ impl Controller {
                         .max(USUAL_FIRST_FLIGHT);
                     (alone / (starting as f64 / FULL_FIRST_FLIGHTS).max(1.0)) as u32
                 }),
-                tempo: (line.links.each_ref()).map(|link| Tempo::new(link.bookable as u32)),
+                tempo: (line.links.each_ref())
+                    .map(|link| Tempo::new((link.bookable + link.overbooked) as u32)),
                 local_pace: pace(medium_pace),
                 overhead: self.policy.overhead,
                 wake: (few && !busy).into(),

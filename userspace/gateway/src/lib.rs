@@ -39,6 +39,7 @@ mod held;
 mod line;
 mod link;
 mod medium;
+mod overbooking;
 mod policy;
 mod queue_estimator;
 mod reason;

@@ -100,6 +100,7 @@ impl Line {
                 now,
                 elapsed,
                 delivered: added(|it| it.delivered) + *unaccounted * elapsed.as_secs_f64(),
+                booked: added(|it| it.booked),
                 unaccounted: *unaccounted,
             }
         })

@@ -10,6 +10,7 @@ use crate::capacity::{CapacityEstimator, Observation, SCHEDULED};
 use crate::ceiling::CeilingDetector;
 use crate::delivery::DeliveryHistory;
 use crate::flow::TrackedFlow;
+use crate::overbooking::Overbooking;
 use crate::policy::Capacity;
 use crate::queue_estimator::QueueEstimator;
 use crate::reason::Reason;
@@ -75,6 +76,8 @@ pub(crate) struct Tick {
     pub(crate) now: Instant,
     pub(crate) elapsed: Duration,
     pub(crate) delivered: f64,
+    /// The bytes for which its calendar was booked.
+    pub(crate) booked: f64,
     /// The rate of what crosses it outside every flow.
     pub(crate) unaccounted: f64,
 }
@@ -133,11 +136,14 @@ pub(crate) struct Link {
     pub(crate) default_pace: f64,
     /// The rate at which the kernel may book the link for invited data.
     pub(crate) bookable: f64,
+    /// What it may book on top of that, since so much is not used.
+    pub(crate) overbooked: f64,
     /// The rate that was last handed out.
     offered: f64,
     load: Load,
     delivery: DeliveryHistory,
     ceiling: CeilingDetector,
+    overbooking: Overbooking,
 }
 
 impl Link {
@@ -150,10 +156,12 @@ impl Link {
             queue: None,
             default_pace: 0.0,
             bookable: 0.0,
+            overbooked: 0.0,
             offered: 0.0,
             load: Load::default(),
             delivery: DeliveryHistory::default(),
             ceiling: CeilingDetector::default(),
+            overbooking: Overbooking::default(),
         }
     }
 
@@ -249,6 +257,13 @@ impl Link {
             PROBING_MARGIN
         };
         self.bookable = spare + budget * (margin - 1.0);
+        let inelastic = (game + video + unpaced) * tick.elapsed.as_secs_f64();
+        (self.overbooking).update(
+            tick.elapsed,
+            tick.booked,
+            (tick.delivered - inelastic).max(0.0),
+        );
+        self.overbooked = self.overbooking.extra(spare, self.lag());
         for claim in &elastic {
             limits[claim.index] = claim.limit / users[claim.index].cost;
         }

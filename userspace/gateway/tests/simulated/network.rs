@@ -5,8 +5,9 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 use std::ops::Range;
 
+use fairlag_common::gateway::internal::Totals;
 use fairlag_common::gateway::{
-    Calendar, Counters, Direction, Fate, Flow, FlowKey, Merged, Report, Settings, Work,
+    Calendar, Direction, Fate, Flow, FlowKey, Merged, Report, Settings, Work,
 };
 use fairlag_core::{Instant, Rate};
 use fairlag_gateway::{Controller, Mac, Policy};
@@ -189,7 +190,7 @@ struct Network<'a> {
     idle: bool,
     settings: Settings,
     calendars: [Calendar; 2],
-    counters: Counters,
+    totals: Totals,
     controller: Controller,
     next_tick: u64,
     outcome: Outcome,
@@ -240,7 +241,7 @@ impl<'a> Network<'a> {
             idle: false,
             settings: Settings::default(),
             calendars: FromZeros::new_zeroed(),
-            counters: Counters::default(),
+            totals: Totals::default(),
             controller,
             next_tick: scenario.gateway_from_ms * MS,
             outcome: Outcome {
@@ -263,7 +264,9 @@ impl<'a> Network<'a> {
         self.schedule(self.next_tick, Event::Tick);
         self.schedule(0, Event::Sample);
         for (flow, transfer) in self.scenario.transfers.iter().enumerate() {
-            self.schedule(transfer.start_ms * MS, Event::Open(flow));
+            if transfer.after.is_none() {
+                self.schedule(transfer.start_ms * MS, Event::Open(flow));
+            }
         }
         while let Some(Reverse((at, _, event))) = self
             .due
@@ -304,7 +307,16 @@ impl<'a> Network<'a> {
             ),
             Event::Missed(lost) => out.push(self.connections[lost.flow].repair(lost, now)),
             Event::ReachEnd(got) => {
-                self.connections[got.flow].receive(&transfers[got.flow], got, now, &mut out)
+                let connection = &mut self.connections[got.flow];
+                let was_running = connection.finished.is_none();
+                connection.receive(&transfers[got.flow], got, now, &mut out);
+                if was_running
+                    && connection.finished.is_some()
+                    && let Some(next) = transfers.iter().position(|it| it.after == Some(got.flow))
+                {
+                    out.push(connection.reset(got.flow, now));
+                    self.schedule(now, Event::Open(next));
+                }
             }
             Event::ReachLink(mut segment) => {
                 let at = self.cross_link(&mut segment);
@@ -388,8 +400,9 @@ impl<'a> Network<'a> {
             self.outcome.quick += 1;
         } else {
             flow.handle(&mut work, way, now, &mut self.settings, &mut self.calendars);
+            work.count_bookings(flow, &mut self.totals);
         }
-        work.count_delivery(flow, way, &mut self.counters);
+        work.count_in_flow(flow, way, &mut self.totals);
         if work.verdict.report {
             let mut report = Report::default();
             flow.report(&work, &mut report);
@@ -412,7 +425,7 @@ impl<'a> Network<'a> {
 
     /// What the daemon does.
     fn tick(&mut self) {
-        let plan = self.controller.tick(instant(self.now), &self.counters);
+        let plan = self.controller.tick_lines(instant(self.now), &self.totals);
         for grant in plan.grants {
             if let Some(flow) = self.flows.get_mut(&grant.key) {
                 flow.allow(&grant.allowance);

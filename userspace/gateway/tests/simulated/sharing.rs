@@ -219,6 +219,26 @@ fn web_fetches_beside_a_download_cost_little_delay_or_goodput() {
 }
 
 #[test]
+fn fetches_that_start_as_others_end_fill_the_link_and_leave_little_queue() {
+    for (mbit, at_a_time, bytes, rtt_ms, delay_ms) in [
+        (50.0, 16, 1_000_000, 30, 4.5),
+        (60.0, 20, 1_000_000, 45, 6.0),
+        (50.0, 30, 200_000, 40, 6.5),
+        (100.0, 16, 100_000, 15, 9.0),
+    ] {
+        let count = at_a_time + (mbit * 15e6 / 8.0) as usize / bytes;
+        let transfers = Vec::from_iter((0..count).map(|index| Transfer {
+            bytes: bytes as u64,
+            after: index.checked_sub(at_a_time),
+            ..Transfer::at(rtt_ms)
+        }));
+        let outcome = Scenario::known(mbit, &transfers, 14).run();
+        expect!(outcome.delay_ms(0.99, 2.0..14.0) < delay_ms);
+        expect!(outcome.mbit(2.0..14.0) / mbit > 0.87);
+    }
+}
+
+#[test]
 fn a_flow_that_began_before_the_gateway_is_brought_under_control() {
     for upload in [false, true] {
         let transfer = Transfer {

@@ -19,6 +19,8 @@ pub(crate) struct Transfer {
     pub rtt_ms: u64,
     pub start_ms: u64,
     pub stop_ms: u64,
+    /// It starts when the transfer with this index has ended, whose connection is then reset.
+    pub after: Option<usize>,
     pub bytes: u64,
     pub device: u8,
     pub server: u8,
@@ -43,6 +45,7 @@ impl Transfer {
             rtt_ms,
             start_ms: 100,
             stop_ms: u64::MAX / MS,
+            after: None,
             bytes: u64::MAX / 2,
             device: 1,
             server: rtt_ms as u8,
@@ -62,6 +65,7 @@ pub(crate) struct Segment {
     pub flow: usize,
     pub from_client: bool,
     pub syn: bool,
+    pub resets: bool,
     pub acks: bool,
     pub seq: u64,
     pub ack: u64,
@@ -129,7 +133,7 @@ impl Segment {
         put(&FIRST_SEQ.wrapping_add(self.ack as u32).to_be_bytes());
         put(&[
             (header as u8 / 4) << 4,
-            u8::from(self.syn) << 1 | u8::from(self.acks) << 4,
+            u8::from(self.syn) << 1 | u8::from(self.resets) << 2 | u8::from(self.acks) << 4,
         ]);
         put(&self.window.to_be_bytes());
         put(&[0; 4]);
@@ -183,6 +187,14 @@ impl Connection {
         Segment {
             syn: true,
             acks: false,
+            ..self.segment(flow, true, now)
+        }
+    }
+
+    pub(crate) fn reset(&self, flow: usize, now: u64) -> Segment {
+        Segment {
+            resets: true,
+            ack: self.received,
             ..self.segment(flow, true, now)
         }
     }

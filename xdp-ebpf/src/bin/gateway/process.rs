@@ -79,6 +79,7 @@ pub fn control<H: Hook>(
     decide(frame, flow, work, settings, direction, side);
     black_box(());
     work.count_in_flow(flow, direction, totals);
+    work.count_bookings(flow, totals);
     black_box(());
     log::verdict(flow, &work.packet.key, &work.verdict);
     black_box(());
