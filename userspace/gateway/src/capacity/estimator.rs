@@ -190,6 +190,7 @@ impl CapacityEstimator {
         self.noise = self.noise.mul_f64((1.0 - faded).max(0.0));
         let queue = seen.queue.filter(|queue| queue.delay >= self.threshold());
         self.note_saturation(now, seen);
+        self.note_refutation(now, seen);
         let offer = match (self.phase, queue) {
             (Phase::Clear(_), None) if !self.measured => self.guess(now, seen),
             (Phase::Clear(_), None) if seen.base_rtt_fell && seen.backlogged => {
@@ -218,6 +219,19 @@ impl CapacityEstimator {
         let most = self.capacity * if self.is_scheduled { SCHEDULED } else { 1.0 };
         let is_full = seen.delivery.over(span).rate > most * FULL;
         if is_full { TEST_OFFER } else { UTILISATION }
+    }
+
+    /// Gives up an estimate that elastic flows have plainly exceeded, as one from an outage is.
+    fn note_refutation(&mut self, now: Instant, seen: &Observation) {
+        let span = seen.lag + PROBE_SPAN;
+        let carried = seen.delivery.over(span).at_least() - seen.real_time;
+        let is_clear =
+            seen.queue.is_some_and(|it| it.delay < MIN_THRESHOLD) && now - self.congested > span;
+        if self.measured && is_clear && carried > self.capacity * REFUTED {
+            self.set(carried, Reason::Guess, now);
+            (self.measured, self.unconfirmed) = (false, None);
+            self.phase = Phase::Clear(resting_until(now));
+        }
     }
 
     /// Takes a level rate for the capacity, where no flow could show a queue.

@@ -127,6 +127,9 @@ pub(super) const PROBE_SPAN: Duration = millis(150);
 /// Flows that use less than this part of an offer have not tested it.
 pub(super) const TAKEN: f64 = 0.7;
 
+/// A link that carries this many times its estimate has shown it to be no measure at all.
+pub(super) const REFUTED: f64 = 2.0;
+
 /// An untested offer sinks back over this time, which outlasts a sender's short pause.
 pub(super) const UNTESTED_MEMORY: Duration = millis(300);
 

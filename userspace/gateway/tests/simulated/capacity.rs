@@ -202,3 +202,20 @@ fn the_estimate_stays_within_its_bounds() {
         assert_eq!(scenario.run().at(8.0).estimate[DOWN], Some(bound));
     }
 }
+
+#[test]
+fn an_estimate_from_an_outage_does_not_hold_many_downloads_back() {
+    let flows = |rtt_ms| {
+        (0..23).map(move |index| Transfer {
+            upload: index >= 15,
+            start_ms: 100 + 7 * index,
+            ..Transfer::at(rtt_ms)
+        })
+    };
+    let swarm = Vec::from_iter([30, 80, 180].into_iter().flat_map(flows));
+    let mut scenario = Scenario::unknown(3.0, &swarm, 6);
+    scenario.link[DOWN] = vec![(0, 30.0), (300, 0.2), (900, 30.0)];
+    let outcome = scenario.run();
+    expect!(outcome.at(0.8).estimate[DOWN].unwrap() < 1.0);
+    expect!(outcome.mbit(3.0..6.0) > 24.0);
+}
