@@ -1,8 +1,9 @@
 //! The `deadline` policy: it works out when the client will have finished each waiting event, and
 //! drops an obsolete one only where that makes no fewer events meet the threshold.
 //!
-//! An obsolete event that will be late anyway is dropped, since that costs nothing and makes room.
-//! One that would be in time is dropped only to save a later one that cannot be dropped.
+//! An obsolete event that will be late anyway is dropped if one behind it will be late too, since
+//! that costs nothing and makes room. One that would be in time is dropped only to save a later one
+//! that cannot be dropped.
 //!
 //! A client that gets more than it can ever work off must lose events in any case. ILA's early drops
 //! then do better, since they keep the queue short, so the policy gives way to `red` while that lasts.
@@ -112,7 +113,10 @@ impl Forecast {
         queue: &VecDeque<QueuedEvent>,
         obsolete: Vec<Obsolete>,
     ) -> Vec<Obsolete> {
-        let mut obsolete = obsolete.into_iter().peekable();
+        let is_late = |ahead: &usize| !self.lateness(&queue[*ahead], *ahead).is_zero();
+        let last_late = (0..queue.len()).rfind(is_late).unwrap_or(0);
+        let useful = obsolete.into_iter().filter(|it| it.position < last_late);
+        let mut obsolete = useful.peekable();
         let mut chosen = Vec::new();
         let mut in_time = VecDeque::new();
         for (position, queued) in queue.iter().enumerate() {
