@@ -19,7 +19,8 @@ on_both_back_ends!(
 fn faster_reaction_wins_and_every_action_arrives_once(io: &'static str) -> Result<()> {
     let rig = Rig::new(io, &[10, 80, 160])?;
     let rules = GameRules {
-        tick: Duration::from_millis(100),
+        // Often enough that the rechecks of each path, which take the socket, are a small part.
+        tick: Duration::from_millis(72),
         slowest_reaction: Duration::from_millis(70),
         ..GameRules::default()
     };

@@ -87,7 +87,10 @@ impl Pair {
         self.client
             .connect_timeout(&self.address.into(), PATIENCE)?;
         self.client.set_read_timeout(Some(PATIENCE))?;
-        Ok([self.client.into(), self.listener.accept()?.0.into()])
+        Ok([
+            self.client.into(),
+            uninterrupted(|| self.listener.accept())?.0.into(),
+        ])
     }
 
     /// Connects, and starts to send.
@@ -119,6 +122,16 @@ impl Pair {
     }
 }
 
+/// The kernel restarts no call on a socket that has a timeout, and a child's end can interrupt one.
+fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            outcome => return outcome,
+        }
+    }
+}
+
 /// Reads until an error, or until the [`Transfer`] is gone.
 fn check(mut socket: TcpStream, expected: &[u8], progress: &Arc<Progress>) -> Result<()> {
     let mut buffer = vec![0; PERIOD];
@@ -127,7 +140,7 @@ fn check(mut socket: TcpStream, expected: &[u8], progress: &Arc<Progress>) -> Re
             thread::sleep(Duration::from_millis(10));
             continue;
         }
-        let length = socket.read(&mut buffer)?;
+        let length = uninterrupted(|| socket.read(&mut buffer))?;
         let offset = progress.received.load(Ordering::Relaxed);
         ensure!(length > 0, "the connection ended after {offset} bytes");
         let intact = expected[offset as usize % PERIOD..].starts_with(&buffer[..length]);
