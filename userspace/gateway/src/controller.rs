@@ -205,6 +205,14 @@ impl Controller {
                 let delay = sample.link[index].map(|delay| delay.saturating_sub(own));
                 link.add_sample(now, report.key.server, delay, sample.base_rtt_fell[0]);
             }
+            // A server with nothing to send may answer at any time.
+            if let Some(most) = sample.up_at_most
+                && (sends_at_once || flow.is_upload())
+            {
+                let uplink = &mut links[Direction::Up as usize];
+                let most = most.saturating_sub(uplink.own_delay());
+                uplink.add_upper_bound(now, report.key.server, most);
+            }
         }
         if let Some(medium) = self.medium.as_mut().filter(|_| flow.crosses_lan()) {
             medium.add_sample(now, report.key.client, sample.lan, sample.base_rtt_fell[1]);

@@ -35,6 +35,8 @@ const SETTLING: Duration = Duration::from_secs(1);
 pub(crate) struct QueueDelaySample {
     /// On the internet link, indexed by direction.
     pub(crate) link: [Option<Duration>; 2],
+    /// The most that the queue upstream can be, where the far end may have delayed its answer.
+    pub(crate) up_at_most: Option<Duration>,
     /// Between the gateway and the client.
     pub(crate) lan: Option<Duration>,
     /// Whether the way to the server, and to the client, has just proved shorter than was thought.
@@ -82,17 +84,15 @@ struct Excess {
 }
 
 impl Excess {
-    /// The excess as an upper bound for any one queue. That says something only if it is small.
+    /// The excess as an upper bound for any one queue. By itself that says something only if it
+    /// is small.
     fn as_bound(self) -> Option<i64> {
         (self.us < EMPTY_US).then_some(self.us)
     }
 
     /// The queue that is left once the `known` one is taken off.
     fn less(self, known: i64) -> Option<i64> {
-        match self.prompt {
-            true => Some(self.us - known),
-            false => self.as_bound(),
-        }
+        Some(self.us - known).filter(|&us| self.prompt || us < EMPTY_US)
     }
 }
 
@@ -200,6 +200,8 @@ impl DelayTracker {
             (Some(whole), None) => (whole.as_bound(), whole.as_bound()),
             (None, None) => (None, None),
         };
+        let unsure = server.filter(|_| up.is_none());
+        let up_at_most = unsure.map(|whole| whole.us - down.unwrap_or(down_queue));
         let lan = client.and_then(|excess| excess.less(0));
         let base_rtt_fell = self.rtt.each_mut().map(Baseline::has_fallen);
         let settled = Instant::from_nanos(new.time_ns) >= self.silent_until;
@@ -210,6 +212,7 @@ impl DelayTracker {
         };
         QueueDelaySample {
             link: [queue(up), queue(down)],
+            up_at_most: queue(up_at_most),
             lan: queue(lan),
             base_rtt_fell,
         }

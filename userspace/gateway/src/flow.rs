@@ -203,6 +203,10 @@ impl TrackedFlow {
         self.class() == Class::BulkUdp && ACKNOWLEDGEMENTS.contains(&(answers / data))
     }
 
+    pub(crate) fn is_upload(&self) -> bool {
+        self.usage[Direction::Up as usize].data > self.usage[Direction::Down as usize].data
+    }
+
     pub(crate) fn crosses_lan(&self) -> bool {
         self.route.own == 0
     }

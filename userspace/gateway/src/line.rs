@@ -69,6 +69,7 @@ impl Line {
             cost: 1.0,
             bound: flow.usage[way].medium_pace.min(flow.usage[way].cap_pace),
         }));
+        self.links[way].is_counted_by_acks = direction == Direction::Up;
         let limits = self.links[way].allot(tick, &users);
         let rebase = std::mem::take(&mut self.links[way].estimator.rebase);
         if rebase {

@@ -45,6 +45,14 @@ const FRAMES_BESIDE_VIDEO: f64 = 3.5;
 /// Calls send a picture this often, in seconds, each in one burst.
 const PICTURE_TIME: f64 = 1.0 / 30.0;
 
+/// Uploads are counted by their acknowledgements, which come from many distances. Beyond a few flows,
+/// the count's error grows with the root of their number, by this many bytes.
+const ERROR_PER_ROOT_FLOW: f64 = 2000.0;
+const FEW_FLOWS: f64 = 4.0;
+
+/// Elastic flows under half a Mbit/s that nothing holds back do not fill a link.
+const LEAST_FILLING: f64 = 60e3;
+
 /// A full Ethernet frame.
 const FULL_FRAME_BYTES: f64 = 1514.0;
 
@@ -127,6 +135,8 @@ struct Load {
 #[derive(Debug)]
 pub(crate) struct Link {
     bounds: Capacity,
+    /// Whether TCP's data counts as delivered only once it is acknowledged, as on an uplink.
+    pub(crate) is_counted_by_acks: bool,
     pub(crate) estimator: CapacityEstimator,
     pub(crate) queue_estimator: QueueEstimator,
     /// Whether an unloaded round trip across it has fallen since the last tick.
@@ -150,6 +160,7 @@ impl Link {
     pub(crate) fn new(bounds: Capacity, now: Instant) -> Self {
         Self {
             bounds,
+            is_counted_by_acks: false,
             estimator: CapacityEstimator::new(bounds, now),
             queue_estimator: QueueEstimator::default(),
             base_rtt_fell: false,
@@ -174,11 +185,11 @@ impl Link {
 
     /// The rate for a scheduler in front of it, once there is a capacity to keep to.
     pub(crate) fn scheduler_rate(&self) -> Option<Rate> {
-        let rate = (self.estimator.capacity() * SCHEDULED)
+        let rate = (self.estimator.lasting_capacity()? * SCHEDULED)
             .max(self.offered * ABOVE_OFFER)
             .max((self.load.game + self.load.video) * ABOVE_REAL_TIME)
             .min(bytes_per_second(self.bounds.most) * SCHEDULED);
-        (self.estimator.is_known() && !self.bounds.is_off()).then(|| to_rate(rate))
+        (!self.bounds.is_off()).then(|| to_rate(rate))
     }
 
     /// Takes the queueing delay that a flow to `source` has seen, if any.
@@ -193,6 +204,13 @@ impl Link {
         if let Some(delay) = delay {
             self.queue_estimator
                 .add_sample(now, source, delay, self.estimator.threshold());
+        }
+    }
+
+    /// Takes a delay that the queue cannot exceed. That matters only if the link may be full.
+    pub(crate) fn add_upper_bound(&mut self, now: Instant, source: Address, most: Duration) {
+        if self.load.backlogged > 0 || self.load.elastic > LEAST_FILLING {
+            (self.queue_estimator).add_upper_bound(now, source, most, self.estimator.threshold());
         }
     }
 
@@ -289,6 +307,10 @@ impl Link {
         self.delivery
             .add(now, tick.delivered * self.load.mean_cost());
         self.delivery.burst = self.load.video * PICTURE_TIME;
+        if self.is_counted_by_acks {
+            let crowd = (self.load.backlogged as f64).sqrt() - FEW_FLOWS.sqrt();
+            self.delivery.burst += ERROR_PER_ROOT_FLOW * crowd.max(0.0);
+        }
         self.review_unconfirmed_fall(now, users);
         let queue = self.queue_estimator.queue(now, self.estimator.threshold());
         self.queue = queue.map(|queue| queue.delay);
@@ -301,6 +323,7 @@ impl Link {
             base_rtt_fell: std::mem::take(&mut self.base_rtt_fell),
             backlogged: load.backlogged > 0,
             opaque: load.opaque_source(),
+            is_counted_by_acks: self.is_counted_by_acks,
             lag: self.lag(),
         };
         self.estimator.update(now, elapsed, &seen)

@@ -23,6 +23,10 @@ const RESOLUTION: Duration = millis(1);
 /// Older samples say nothing about now.
 const STALE: Duration = millis(400);
 
+/// Flows with the smallest windows send lone segments, whose answers may be delayed. The least of
+/// this many such round trips in a row stands in for a sample.
+const BOUNDS_PER_SAMPLE: usize = 8;
+
 /// Sources at different distances see a queue come and go at different times. One counts as
 /// distant only if it has seen a queue for this long, and another saw none well within that time.
 const DISTANT_AFTER: Duration = millis(400);
@@ -39,6 +43,14 @@ struct Source {
     queued_since: Option<Instant>,
 }
 
+/// The upper bounds that have come since the last sample.
+#[derive(Clone, Copy, Debug)]
+struct UpperBounds {
+    since: Instant,
+    count: usize,
+    least: (Duration, Address),
+}
+
 /// The estimate of the queue.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Queue {
@@ -53,6 +65,7 @@ pub(crate) struct Queue {
 pub(crate) struct QueueEstimator {
     sources: BTreeMap<Address, Source>,
     samples: VecDeque<(Instant, Duration)>,
+    bounds: Option<UpperBounds>,
     /// When any source last saw no queue.
     clear: Instant,
     /// The last two distinct sources whose samples counted, latest first.
@@ -86,7 +99,30 @@ impl QueueEstimator {
         }
     }
 
+    /// Takes a delay that is the queue's and perhaps more.
+    pub(crate) fn add_upper_bound(
+        &mut self,
+        now: Instant,
+        address: Address,
+        most: Duration,
+        threshold: Duration,
+    ) {
+        self.bounds.take_if(|it| now - it.since > STALE);
+        let bounds = self.bounds.get_or_insert(UpperBounds {
+            since: now,
+            count: 0,
+            least: (most, address),
+        });
+        bounds.count += 1;
+        bounds.least = bounds.least.min((most, address));
+        if let Some(bounds) = self.bounds.take_if(|it| it.count >= BOUNDS_PER_SAMPLE) {
+            let (least, address) = bounds.least;
+            self.add_sample(now, address, least, threshold);
+        }
+    }
+
     fn record(&mut self, now: Instant, address: Address, delay: Duration) {
+        self.bounds = None;
         if self.latest[0].is_some_and(|(_, latest)| latest != address) {
             self.latest[1] = self.latest[0];
         }

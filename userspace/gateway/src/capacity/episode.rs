@@ -5,6 +5,7 @@ use std::time::Duration;
 use fairlag_core::Instant;
 
 use super::observation::Observation;
+use crate::reason::Reason;
 use crate::units::millis;
 
 /// A queue that has been seen has stood for at least this long: its samples span that time.
@@ -56,6 +57,7 @@ const CUT_PER_SECOND: f64 = 0.5;
 pub(super) struct Checkpoint {
     pub(super) capacity: f64,
     pub(super) measured: bool,
+    pub(super) reason: Reason,
 }
 
 /// The state of a link with no queue.
@@ -73,6 +75,9 @@ pub(super) struct Episode {
     pub(super) since: Instant,
     /// The probe that the queue broke into.
     pub(super) interrupted: Probe,
+    /// Whether it has stood until our cut could show. A stall of the link is over sooner, and a
+    /// light load that meets one looks like the load of a slow link.
+    pub(super) has_lasted: bool,
     /// The longest that the queue has been since it last began to grow, or stood still.
     peak: Duration,
     last_movement: Movement,
@@ -98,6 +103,7 @@ impl Episode {
             before,
             since: now,
             interrupted,
+            has_lasted: false,
             peak: delay,
             last_movement: Movement {
                 time: now,
@@ -129,12 +135,16 @@ impl Episode {
         let stood = now - self.since + LEAST_STANDING;
         let whole = seen.delivery.over(stood.min(LONGEST_SPAN));
         let recent = seen.delivery.over(stood.min(RECENT_SPAN));
-        let weight = match self.before.measured {
-            true => (TRUSTED_ERROR * whole.rate / whole.error).min(1.0),
-            false => 1.0,
+        let prior = match self.before.measured {
+            true => self.before.capacity,
+            false => seen.delivery.over(LONGEST_SPAN).rate,
         };
-        let unbiased = whole.rate - whole.error / ERROR_PER_BIAS;
-        let blended = self.before.capacity + (unbiased - self.before.capacity) * weight;
+        let weight = (TRUSTED_ERROR * whole.rate / whole.error).min(1.0);
+        let bias = match seen.is_counted_by_acks {
+            true => 0.0,
+            false => whole.error / ERROR_PER_BIAS,
+        };
+        let blended = prior + (whole.rate - bias - prior) * weight;
         recent.clamp(whole.clamp(blended))
     }
 

@@ -124,6 +124,20 @@ impl CapacityEstimator {
         self.measured || self.capacity >= self.most
     }
 
+    /// The known capacity, without a fall that is only a test, or may yet prove to be a stall.
+    pub(crate) fn lasting_capacity(&self) -> Option<f64> {
+        let lasting = match self.phase {
+            Phase::Draining(episode) if self.may_be_stall(&episode) => episode.before,
+            Phase::Testing { before, .. } => before,
+            _ => self.checkpoint(),
+        };
+        (lasting.measured || lasting.capacity >= self.most).then_some(lasting.capacity)
+    }
+
+    fn may_be_stall(&self, episode: &Episode) -> bool {
+        !episode.has_lasted && self.capacity < episode.before.capacity * LARGE_FALL
+    }
+
     /// Whether the capacity is sure enough to drop video for.
     pub(crate) fn is_certain(&self, now: Instant) -> bool {
         self.capacity >= self.most
@@ -170,6 +184,7 @@ impl CapacityEstimator {
         Checkpoint {
             capacity: self.capacity,
             measured: self.measured,
+            reason: self.reason,
         }
     }
 
@@ -280,15 +295,16 @@ impl CapacityEstimator {
             smooth(&mut offered, at_rest, elapsed, UNTESTED_MEMORY);
         } else if now >= probe.starts && (seen.queue.is_some() || now >= self.blind_rest) {
             let step = elapsed.min(MAX_PROBE_STEP).as_secs_f64();
-            offered *= 1.0 + self.growth_per_second(offered, seen.lag) * step;
+            let taken = offered.min(delivered.at_least() * OFFER_LEAD);
+            offered *= 1.0 + self.growth_per_second(taken, seen.lag) * step;
         }
         let offer = (offered.min(self.most) / self.capacity).max(UTILISATION);
         self.phase = Phase::Clear(Probe { offer, ..probe });
         offer
     }
 
-    fn growth_per_second(&self, offered: f64, lag: Duration) -> f64 {
-        let excess = (offered / self.settled - ESTIMATE_ERROR).max(0.0);
+    fn growth_per_second(&self, taken: f64, lag: Duration) -> f64 {
+        let excess = (taken / self.settled - ESTIMATE_ERROR).max(0.0);
         let wanted =
             BASE_GROWTH + GROWTH_PER_VOLATILITY * self.volatility + GROWTH_PER_EXCESS * excess;
         wanted.min(MAX_BLIND_GROWTH / (lag + DETECTION_TIME).as_secs_f64())
@@ -349,6 +365,7 @@ impl CapacityEstimator {
         let mut episode = self.episode(now, queue);
         let stalled = episode.follow(now, queue.delay, seen.lag);
 
+        episode.has_lasted |= queue.fresh && now - episode.since > seen.lag.max(BLIP);
         let is_full = seen.backlogged || queue.delay > self.threshold() * LONG_QUEUE_THRESHOLDS;
         if queue.fresh && is_full {
             let mut capacity = episode.measure(now, seen);
@@ -412,6 +429,11 @@ impl CapacityEstimator {
 
     /// The queue has gone. Plans the next probe by how far the capacity has changed.
     fn settle(&mut self, now: Instant, seen: &Observation, episode: &Episode) -> f64 {
+        if self.may_be_stall(episode) {
+            self.unconfirmed.take_if(|fall| fall.since >= episode.since);
+            self.restore(episode.before, episode.before.reason, now);
+            return UTILISATION;
+        }
         let change = (self.capacity / self.settled).ln().abs();
         self.settled = self.capacity;
         if !episode.before.measured && self.measured {

@@ -21,6 +21,8 @@ pub(crate) struct Observation<'a> {
     /// The server of the largest flow, if most of the load is of flows that wait for
     /// acknowledgements and hide their round trips.
     pub(crate) opaque: Option<Address>,
+    /// Whether the delivery is counted by acknowledgements, and not as it comes off the link.
+    pub(crate) is_counted_by_acks: bool,
     /// How long a change of pace takes to show.
     pub(crate) lag: Duration,
 }

@@ -113,6 +113,9 @@ pub(super) const GROWTH_PER_VOLATILITY: f64 = 3.0;
 pub(super) const ESTIMATE_ERROR: f64 = 1.03;
 pub(super) const GROWTH_PER_EXCESS: f64 = 5.0;
 
+/// A growing offer leads the delivery by up to this factor. Beyond that it has found nothing yet.
+pub(super) const OFFER_LEAD: f64 = 1.1;
+
 /// A probe is blind for one lag and the time that it takes to notice a queue. It may grow by this
 /// part in that time, which bounds the queue that it leaves.
 pub(super) const MAX_BLIND_GROWTH: f64 = 0.1;

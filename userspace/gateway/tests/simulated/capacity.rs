@@ -203,8 +203,8 @@ fn the_estimate_stays_within_its_bounds() {
     }
 }
 
-#[test]
-fn an_estimate_from_an_outage_does_not_hold_many_downloads_back() {
+/// 45 downloads and 24 uploads.
+fn swarm(rtts_ms: [u64; 3]) -> Vec<Transfer> {
     let flows = |rtt_ms| {
         (0..23).map(move |index| Transfer {
             upload: index >= 15,
@@ -212,10 +212,56 @@ fn an_estimate_from_an_outage_does_not_hold_many_downloads_back() {
             ..Transfer::at(rtt_ms)
         })
     };
-    let swarm = Vec::from_iter([30, 80, 180].into_iter().flat_map(flows));
-    let mut scenario = Scenario::unknown(3.0, &swarm, 6);
+    rtts_ms.into_iter().flat_map(flows).collect()
+}
+
+#[test]
+fn an_estimate_from_an_outage_does_not_hold_many_downloads_back() {
+    let mut scenario = Scenario::unknown(3.0, &swarm([30, 80, 180]), 6);
     scenario.link[DOWN] = vec![(0, 30.0), (300, 0.2), (900, 30.0)];
     let outcome = scenario.run();
     expect!(outcome.at(0.8).estimate[DOWN].unwrap() < 1.0);
     expect!(outcome.mbit(3.0..6.0) > 24.0);
+}
+
+#[test]
+fn a_slow_uplink_is_learned_in_a_crowded_home() {
+    for seed in 0..6 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut vary = |value: f64| value * (0.7 + 0.6 * random.f64());
+        let transfers = swarm([30.0, 80.0, 180.0].map(|rtt| vary(rtt) as u64));
+        let (up, down) = (vary(3.0), vary(30.0));
+        let outcome = Scenario {
+            link: [vec![(0, up)], vec![(0, down)]],
+            shapes: true,
+            ..Scenario::unknown(up, &transfers, 16)
+        }
+        .run();
+        expect!(outcome.delay_ms(0.95, 8.0..16.0) < 8.0 + bursts_ms(up));
+        expect!(outcome.mbit(8.0..16.0) / (up + down) > 0.85);
+    }
+}
+
+#[test]
+fn a_stall_under_a_light_load_does_not_cap_the_uplink() {
+    let light = [20, 22, 24].map(|rtt_ms| Transfer {
+        upload: true,
+        mbit: 0.12,
+        chunk_ms: 300,
+        ..Transfer::at(rtt_ms)
+    });
+    let backup = Transfer {
+        upload: true,
+        start_ms: 4000,
+        ..Transfer::at(25)
+    };
+    for stall_ms in (60..150).step_by(10) {
+        let outcome = Scenario {
+            shapes: true,
+            stall_ms: 3090..3090 + stall_ms,
+            ..Scenario::unknown(50.0, &[&light[..], &[backup]].concat(), 6)
+        }
+        .run();
+        expect!(outcome.mbit(5.0..6.0) > 40.0);
+    }
 }

@@ -22,5 +22,6 @@ mod bbr;
 mod capacity;
 mod network;
 mod opaque;
+mod scheduler;
 mod sharing;
 mod tcp;

@@ -13,6 +13,7 @@ use fairlag_core::{Instant, Rate};
 use fairlag_gateway::{Controller, Mac, Policy};
 use zerocopy::FromZeros;
 
+use crate::scheduler::Scheduler;
 use crate::tcp::{Connection, MS, SECOND, Segment, Transfer};
 
 const LAN: u64 = 50_000;
@@ -34,6 +35,10 @@ pub(crate) struct Scenario {
     /// Each packet takes up to this much longer on the internet, in order.
     pub jitter_ms: u64,
     pub buffer_ms: u64,
+    /// Whether the gateway has a scheduler on the uplink.
+    pub shapes: bool,
+    /// The uplink sends nothing in this time.
+    pub stall_ms: Range<u64>,
     pub seconds: u64,
 }
 
@@ -48,6 +53,8 @@ impl Scenario {
             gateway_from_ms: 0,
             jitter_ms: 0,
             buffer_ms: 100,
+            shapes: false,
+            stall_ms: 0..0,
             seconds,
         }
     }
@@ -146,6 +153,8 @@ enum Event {
     ReachLink(Segment),
     ReachGateway(Segment),
     LeaveGateway(Segment),
+    /// The scheduler may send its next segment.
+    Dequeue,
     ReachEnd(Segment),
     /// The sender learns of a loss.
     Missed(Segment),
@@ -181,6 +190,9 @@ struct Network<'a> {
     scheduled: u64,
     connections: Vec<Connection>,
     link: [Fifo; 2],
+    scheduler: Scheduler,
+    /// Its rate, while there is one.
+    shaped: Option<Rate>,
     air: Fifo,
     distant: Vec<Fifo>,
     /// The last arrival on each transfer's path, by direction: jitter does not reorder.
@@ -233,6 +245,8 @@ impl<'a> Network<'a> {
             scheduled: 0,
             connections: (0..count).map(|_| Connection::default()).collect(),
             link: [fifo; 2],
+            scheduler: Scheduler::default(),
+            shaped: None,
             air: fifo,
             distant: vec![fifo; count],
             in_order: vec![[0; 2]; count],
@@ -323,15 +337,17 @@ impl<'a> Network<'a> {
                 self.schedule(at, Event::ReachGateway(segment));
             }
             Event::ReachGateway(segment) => self.gateway(segment),
+            Event::LeaveGateway(segment) if segment.from_client => {
+                self.scheduler.push(segment);
+                if !self.scheduler.is_busy {
+                    self.dequeue();
+                }
+            }
             Event::LeaveGateway(mut segment) => {
-                let at = if segment.from_client {
-                    let left = self.cross_link(&mut segment);
-                    self.cross_internet(&mut segment, left)
-                } else {
-                    self.cross_lan(&mut segment)
-                };
+                let at = self.cross_lan(&mut segment);
                 self.schedule(at, Event::ReachEnd(segment));
             }
+            Event::Dequeue => self.dequeue(),
             Event::Tick if now == self.next_tick => self.tick(),
             Event::Tick => {}
             Event::Sample => self.sample(),
@@ -350,11 +366,33 @@ impl<'a> Network<'a> {
         }
     }
 
+    /// Sends the scheduler's next segment up the link, if it has one.
+    fn dequeue(&mut self) {
+        self.scheduler.is_busy = false;
+        while !self.scheduler.is_busy
+            && let Some(mut segment) = self.scheduler.pop()
+        {
+            if let Some(rate) = self.shaped.filter(|_| !segment.lost) {
+                self.scheduler.is_busy = true;
+                let time = segment.size() * 8 * SECOND / rate.bits();
+                self.schedule(self.now + time, Event::Dequeue);
+            }
+            let left = self.cross_link(&mut segment);
+            let at = self.cross_internet(&mut segment, left);
+            self.schedule(at, Event::ReachEnd(segment));
+        }
+    }
+
     fn cross_link(&mut self, segment: &mut Segment) -> u64 {
         if self.scenario.transfers[segment.flow].local {
             return self.now;
         }
         let way = direction(segment);
+        let stall = &self.scenario.stall_ms;
+        if segment.from_client && stall.contains(&(self.now / MS)) {
+            let Fifo(empty_at, _) = &mut self.link[way as usize];
+            *empty_at = (stall.end * MS).max(*empty_at);
+        }
         self.link[way as usize].pass(segment, self.now, self.scenario.mbit(way, self.now))
     }
 
@@ -389,6 +427,7 @@ impl<'a> Network<'a> {
             return self.schedule(self.now, Event::LeaveGateway(segment));
         }
         let mut work = Work::default();
+        work.link = work.link.with_scheduler(self.shaped.is_some());
         work.packet
             .parse(&segment.headers(transfer), 0, way, Merged::default())
             .unwrap();
@@ -432,6 +471,8 @@ impl<'a> Network<'a> {
             }
         }
         (self.settings, self.idle) = (plan.settings, plan.idle);
+        self.shaped = (self.controller.uplink_rate(0)).filter(|_| self.scenario.shapes);
+        self.controller.set_scheduled(0, self.shaped.is_some());
         self.next_tick = self.now + (plan.next_tick - instant(self.now)).as_nanos() as u64;
         self.schedule(self.next_tick, Event::Tick);
     }
