@@ -40,7 +40,7 @@ const ABOVE_REAL_TIME: f64 = 1.15;
 
 /// Video with this part of the capacity is in the scheduler so often that few samples miss it.
 const NOTABLE_VIDEO: f64 = 0.25;
-const FRAMES_BESIDE_VIDEO: f64 = 3.5;
+const FRAMES_BESIDE_VIDEO: f64 = 2.5;
 
 /// Calls send a picture this often, in seconds, each in one burst.
 const PICTURE_TIME: f64 = 1.0 / 30.0;

@@ -296,18 +296,27 @@ impl CapacityEstimator {
         } else if now >= probe.starts && (seen.queue.is_some() || now >= self.blind_rest) {
             let step = elapsed.min(MAX_PROBE_STEP).as_secs_f64();
             let taken = offered.min(delivered.at_least() * OFFER_LEAD);
-            offered *= 1.0 + self.growth_per_second(taken, seen.lag) * step;
+            offered *= 1.0 + self.growth_per_second(taken, self.blind_time(seen)) * step;
         }
         let offer = (offered.min(self.most) / self.capacity).max(UTILISATION);
         self.phase = Phase::Clear(Probe { offer, ..probe });
         offer
     }
 
-    fn growth_per_second(&self, taken: f64, lag: Duration) -> f64 {
+    /// How long a probe runs on before the queue that it has made is noticed.
+    fn blind_time(&self, seen: &Observation) -> Duration {
+        let noisy = match seen.is_counted_by_acks {
+            true => NOISY_BURSTS * seen.delivery.burst / self.capacity,
+            false => 0.0,
+        };
+        seen.lag + DETECTION_TIME + Duration::from_secs_f64(noisy.min(MAX_NOISY_SECONDS))
+    }
+
+    fn growth_per_second(&self, taken: f64, blind: Duration) -> f64 {
         let excess = (taken / self.settled - ESTIMATE_ERROR).max(0.0);
         let wanted =
             BASE_GROWTH + GROWTH_PER_VOLATILITY * self.volatility + GROWTH_PER_EXCESS * excess;
-        wanted.min(MAX_BLIND_GROWTH / (lag + DETECTION_TIME).as_secs_f64())
+        wanted.min(MAX_BLIND_GROWTH / blind.as_secs_f64())
     }
 
     /// Stays ahead of the load until a queue shows, or until a steady load invites a test.

@@ -121,6 +121,11 @@ pub(super) const OFFER_LEAD: f64 = 1.1;
 pub(super) const MAX_BLIND_GROWTH: f64 = 0.1;
 pub(super) const DETECTION_TIME: Duration = millis(40);
 
+/// Video or a crowd blurs an uplink's samples. Noticing then takes as long as the link needs for this
+/// many of their bursts, up to so many seconds.
+pub(super) const NOISY_BURSTS: f64 = 40.0;
+pub(super) const MAX_NOISY_SECONDS: f64 = 0.6;
+
 /// A late tick counts as no longer than this, so that a stalled daemon makes no leap.
 pub(super) const MAX_PROBE_STEP: Duration = millis(50);
 
