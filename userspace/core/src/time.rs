@@ -31,6 +31,12 @@ impl Instant {
         Self(self.0 - self.0 % nanos(BEAT))
     }
 
+    /// The same for timers that run twice as fast.
+    #[doc(hidden)]
+    pub fn last_half_beat(self) -> Self {
+        Self(self.0 - self.0 % (nanos(BEAT) / 2))
+    }
+
     /// The first beat after this instant. Beats are 2 ms apart.
     pub fn next_beat(self) -> Self {
         self.last_beat() + BEAT

@@ -23,8 +23,26 @@ pub(crate) const FASTEST_PACE: Duration = BEAT;
 /// play or not, which tells the server proxy that the player is still there.
 pub(crate) const SLOWEST_PACE: Duration = Duration::from_millis(250);
 
+/// The most slots that one watermark speaks for. It then still fits a frame.
+pub(crate) const MAX_GROUP: usize = 1024;
+
 /// The longest head is that of a Join with a seat, at 45 bytes.
 const MAX_HEAD: usize = 48;
+
+/// A packed reaction has three bytes. This many bits are its microseconds, and the others say how
+/// many rounds older the next reaction's update is, or are zero in the last.
+const PACKED_TIME_BITS: u32 = 21;
+const MAX_PACKED_GAP: i32 = 7;
+
+/// How reactions are written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Encoding {
+    /// As every server proxy reads them.
+    #[default]
+    Plain,
+    /// In fewer bytes, if they fit.
+    Packed,
+}
 
 /// The first byte of each message.
 mod kind {
@@ -38,6 +56,9 @@ mod kind {
     pub(super) const PACE: u8 = 8;
     pub(super) const UNTIMED_UPDATE: u8 = 9;
     pub(super) const REPEAT: u8 = 10;
+    pub(super) const GROUP_WATERMARK: u8 = 11;
+    /// Added to the kind of a message whose reactions are packed.
+    pub(super) const PACKED: u8 = 0x80;
 }
 
 /// The bits of a Pace's last byte.
@@ -45,11 +66,20 @@ mod flag {
     pub(super) const HOLDS_NOTHING: u8 = 1;
     pub(super) const GAME_NOT_LISTENING: u8 = 2;
     pub(super) const GAME_NOT_ANSWERING: u8 = 4;
+    pub(super) const READS_GROUPS: u8 = 8;
+    pub(super) const IS_ONLY_LINK: u8 = 16;
 }
 
 /// Names a player within one player proxy's link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct PlayerId(pub(crate) u32);
+
+impl PlayerId {
+    /// The low half, which no two of a link's players share at once.
+    pub(crate) fn slot(self) -> u16 {
+        self.0 as u16
+    }
+}
 
 /// Numbers a player's actions. It wraps, so only nearby values compare.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -63,6 +93,28 @@ impl Seq {
     /// How far this is past `other`; negative if it comes first.
     pub(crate) fn since(self, other: Self) -> i32 {
         self.0.wrapping_sub(other.0).cast_signed()
+    }
+}
+
+/// The low bits of a [`Seq`], or a sign that there is none.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct SeqHint(pub(crate) u8);
+
+impl SeqHint {
+    pub(crate) const ABSENT: Self = Self(0);
+    const PRESENT: u8 = 0x80;
+    /// A number that seems further ahead than this is more likely from a frame that was overtaken.
+    const MAX_AHEAD: u8 = 31;
+
+    pub(crate) fn of(seq: Seq) -> Self {
+        Self(seq.0 as u8 | Self::PRESENT)
+    }
+
+    /// The whole number, if it is `expected` or a little after it.
+    pub(crate) fn resolve(self, expected: Seq) -> Option<Seq> {
+        let ahead = self.0.wrapping_sub(expected.0 as u8) & !Self::PRESENT;
+        (self.0 & Self::PRESENT != 0 && ahead <= Self::MAX_AHEAD)
+            .then(|| Seq(expected.0.wrapping_add(ahead.into())))
     }
 }
 
@@ -97,6 +149,11 @@ pub(crate) enum Up<'a> {
     },
     /// Action `seq`, and all after it, will have reactions no shorter than these.
     Watermark { seq: Seq, reactions: Reactions },
+    /// The same for several players, with a [`SeqHint`] for each slot from this player's on.
+    GroupWatermark {
+        reactions: Reactions,
+        hints: &'a [u8],
+    },
     /// The player is gone, and their seat may be given up.
     Leave,
 }
@@ -127,6 +184,10 @@ pub(crate) struct LinkTerms {
     /// Actions go to the game at once, so they must not wait for the watermarks.
     pub(crate) holds_nothing: bool,
     pub(crate) game_fault: Option<GameFault>,
+    /// One watermark may speak for several players, and reactions may be packed.
+    pub(crate) reads_groups: bool,
+    /// No other link's actions wait for this one's watermarks.
+    pub(crate) is_only_link: bool,
 }
 
 impl LinkTerms {
@@ -136,7 +197,10 @@ impl LinkTerms {
             Some(GameFault::NotAnswering) => flag::GAME_NOT_ANSWERING,
             None => 0,
         };
-        fault | (flag::HOLDS_NOTHING * u8::from(self.holds_nothing))
+        fault
+            | (flag::HOLDS_NOTHING * u8::from(self.holds_nothing))
+            | (flag::READS_GROUPS * u8::from(self.reads_groups))
+            | (flag::IS_ONLY_LINK * u8::from(self.is_only_link))
     }
 
     fn parse(reader: &mut Reader) -> Option<Self> {
@@ -148,6 +212,8 @@ impl LinkTerms {
             pace,
             repeat_budget,
             holds_nothing: flags & flag::HOLDS_NOTHING != 0,
+            reads_groups: flags & flag::READS_GROUPS != 0,
+            is_only_link: flags & flag::IS_ONLY_LINK != 0,
             game_fault: fault(flag::GAME_NOT_LISTENING, GameFault::NotListening)
                 .or(fault(flag::GAME_NOT_ANSWERING, GameFault::NotAnswering)),
         })
@@ -157,6 +223,10 @@ impl LinkTerms {
 impl<'a> Up<'a> {
     /// The bytes of the message: a head, and the payload that follows it.
     pub(crate) fn emit(&self, player: PlayerId) -> (Head, &'a [u8]) {
+        self.emit_as(Encoding::Plain, player)
+    }
+
+    pub(crate) fn emit_as(&self, encoding: Encoding, player: PlayerId) -> (Head, &'a [u8]) {
         let head = |kind, seq: &Seq| Writer::new(kind, player).u32(seq.0);
         match self {
             Self::Join { seq, address, seat } => {
@@ -170,14 +240,25 @@ impl<'a> Up<'a> {
                 seq,
                 reactions,
                 payload,
-            } => (head(kind::ACTION, seq).reactions(reactions).0, payload),
+            } => (
+                head(kind::ACTION, seq).reactions(reactions, encoding).0,
+                payload,
+            ),
             Self::Repeat {
                 seq,
                 reactions,
                 payload,
-            } => (head(kind::REPEAT, seq).reactions(reactions).0, payload),
-            Self::Watermark { seq, reactions } => {
-                (head(kind::WATERMARK, seq).reactions(reactions).0, &[])
+            } => (
+                head(kind::REPEAT, seq).reactions(reactions, encoding).0,
+                payload,
+            ),
+            Self::Watermark { seq, reactions } => (
+                head(kind::WATERMARK, seq).reactions(reactions, encoding).0,
+                &[],
+            ),
+            Self::GroupWatermark { reactions, hints } => {
+                let head = Writer::new(kind::GROUP_WATERMARK, player);
+                (head.reactions(reactions, encoding).0, hints)
             }
             Self::Leave => (Writer::new(kind::LEAVE, player).0, &[]),
         }
@@ -187,7 +268,11 @@ impl<'a> Up<'a> {
         let mut reader = Reader(bytes);
         let [kind] = reader.bytes()?;
         let player = PlayerId(reader.u32()?);
-        let message = match kind {
+        let encoding = match kind & kind::PACKED {
+            0 => Encoding::Plain,
+            _ => Encoding::Packed,
+        };
+        let message = match kind & !kind::PACKED {
             kind::JOIN => Self::Join {
                 seq: Seq(reader.u32()?),
                 address: reader.address()?,
@@ -195,17 +280,21 @@ impl<'a> Up<'a> {
             },
             kind::ACTION => Self::Action {
                 seq: Seq(reader.u32()?),
-                reactions: reader.reactions()?,
+                reactions: reader.reactions(encoding)?,
                 payload: reader.0,
             },
             kind::REPEAT => Self::Repeat {
                 seq: Seq(reader.u32()?),
-                reactions: reader.reactions()?,
+                reactions: reader.reactions(encoding)?,
                 payload: reader.0,
             },
             kind::WATERMARK => Self::Watermark {
                 seq: Seq(reader.u32()?),
-                reactions: reader.reactions()?,
+                reactions: reader.reactions(encoding)?,
+            },
+            kind::GROUP_WATERMARK => Self::GroupWatermark {
+                reactions: reader.reactions(encoding)?,
+                hints: Some(reader.0).filter(|hints| hints.len() <= MAX_GROUP)?,
             },
             kind::LEAVE => Self::Leave,
             _ => return None,
@@ -276,6 +365,22 @@ pub(crate) fn address_bytes(address: SocketAddr) -> [u8; 18] {
     bytes
 }
 
+/// The packed form of each reaction, if there are any and all fit it.
+fn pack(reactions: &Reactions) -> Option<ArrayVec<u32, WINDOW>> {
+    let mut packed = ArrayVec::new();
+    for (index, (round, reaction)) in reactions.iter().enumerate() {
+        let gap = match reactions.get(index + 1) {
+            Some((older, _)) => {
+                Some(round.since(*older)).filter(|it| (1..=MAX_PACKED_GAP).contains(it))?
+            }
+            None => 0,
+        };
+        let time = Some(micros(*reaction)).filter(|it| it >> PACKED_TIME_BITS == 0)?;
+        packed.push(gap.cast_unsigned() << PACKED_TIME_BITS | time);
+    }
+    (!packed.is_empty()).then_some(packed)
+}
+
 struct Writer(Head);
 
 impl Writer {
@@ -297,7 +402,14 @@ impl Writer {
         self.bytes(&address_bytes(address))
     }
 
-    fn reactions(self, reactions: &Reactions) -> Self {
+    fn reactions(mut self, reactions: &Reactions, encoding: Encoding) -> Self {
+        if encoding == Encoding::Packed
+            && let Some(packed) = pack(reactions)
+        {
+            self.0[0] |= kind::PACKED;
+            let head = self.u32(reactions[0].0.0);
+            return (packed.iter()).fold(head, |head, it| head.bytes(&it.to_be_bytes()[1..]));
+        }
         let counted = self.bytes(&[reactions.len() as u8]);
         reactions.iter().fold(counted, |head, (round, reaction)| {
             head.u32(round.0).u32(micros(*reaction))
@@ -328,7 +440,24 @@ impl Reader<'_> {
         Some(SocketAddr::new(ip, u16::from_be_bytes(self.bytes()?)))
     }
 
-    fn reactions(&mut self) -> Option<Reactions> {
+    fn packed_reactions(&mut self) -> Option<Reactions> {
+        let (mut round, mut reactions) = (self.u32()?, Reactions::new());
+        loop {
+            let [high, middle, low] = self.bytes()?;
+            let packed = u32::from_be_bytes([0, high, middle, low]);
+            let time = Duration::from_micros((packed % (1 << PACKED_TIME_BITS)).into());
+            reactions.try_push((Round(round), time)).ok()?;
+            match packed >> PACKED_TIME_BITS {
+                0 => return Some(reactions),
+                gap => round = round.wrapping_sub(gap),
+            }
+        }
+    }
+
+    fn reactions(&mut self, encoding: Encoding) -> Option<Reactions> {
+        if encoding == Encoding::Packed {
+            return self.packed_reactions();
+        }
         let [count] = self.bytes()?;
         let mut reactions = Reactions::new();
         for _ in 0..count {
@@ -383,6 +512,13 @@ mod tests {
             (action, format!("02 01020304 {tags} 6869")),
             (repeat, format!("0a 01020304 {tags} 6869")),
             (
+                Up::GroupWatermark {
+                    reactions: reactions.clone(),
+                    hints: &[0x85, 0, 0xff],
+                },
+                format!("0b 01020304 {} 8500ff", &tags[9..]),
+            ),
+            (
                 Up::Watermark { seq, reactions },
                 format!("03 01020304 {tags}"),
             ),
@@ -413,8 +549,10 @@ mod tests {
                     repeat_budget: 65536,
                     holds_nothing: true,
                     game_fault: Some(GameFault::NotAnswering),
+                    reads_groups: true,
+                    is_only_link: true,
                 }),
-                "08 01020304 000007d0 00010000 05".into(),
+                "08 01020304 000007d0 00010000 1d".into(),
             ),
         ] {
             assert_eq!(joined(message.emit(PLAYER)), bytes(&text));
@@ -430,6 +568,41 @@ mod tests {
         };
         let message = bytes("08 01020304 000007d0");
         assert_eq!(Down::parse(&message), Some((PLAYER, Down::Pace(terms))));
+    }
+
+    #[test]
+    fn reactions_are_packed_if_they_fit() {
+        let check = |pairs: &[(u32, u64)], text: &str| {
+            let reaction = |&(round, micros)| (Round(round), Duration::from_micros(micros));
+            let message = Up::Watermark {
+                seq: Seq(5),
+                reactions: pairs.iter().map(reaction).collect(),
+            };
+            let sent = joined(message.emit_as(Encoding::Packed, PLAYER));
+            assert!(sent.starts_with(&bytes(text)), "{sent:02x?}");
+            assert_eq!(Up::parse(&sent), Some((PLAYER, message)));
+        };
+        check(
+            &[(9, 1000), (7, 65536)],
+            "83 01020304 00000005 00000009 4003e8 010000",
+        );
+        check(&[(0, 0), (u32::MAX - 6, 2_000_000)], "83");
+        check(&[(9, 1000), (1, 2000)], "03");
+        check(&[(9, 3_000_000)], "03");
+        check(&[], "03");
+    }
+
+    #[test]
+    fn hint_gives_a_number_that_is_a_little_ahead_and_no_other() {
+        for expected in [0, 120, u32::MAX - 3] {
+            let resolve = |ahead: i32| {
+                let seq = Seq(expected.wrapping_add_signed(ahead));
+                SeqHint::of(seq).resolve(Seq(expected)).map(|it| it == seq)
+            };
+            assert!((0..32).all(|ahead| resolve(ahead) == Some(true)));
+            assert!((-96..0).all(|ahead| resolve(ahead).is_none()));
+            assert_eq!(SeqHint::ABSENT.resolve(Seq(expected)), None);
+        }
     }
 
     #[test]

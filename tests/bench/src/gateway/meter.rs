@@ -7,18 +7,24 @@ use std::fs;
 use anyhow::{Context, Result};
 use fairlag_test_support::Host;
 
+/// The bytes of all frames that a host's interface has received, and has sent.
+pub(crate) fn interface_bytes(host: &Host) -> Result<[u64; 2]> {
+    /// A row of the table has so many counts for each direction, and the first is the bytes.
+    const COUNTS: usize = 8;
+    let table = host.enter(|| fs::read_to_string("/proc/thread-self/net/dev"))?;
+    let row = table.split_once("eth0:").context("the host has no eth0")?.1;
+    let count = |index| {
+        row.split_whitespace()
+            .nth(index)
+            .unwrap_or_default()
+            .parse()
+    };
+    Ok([count(0)?, count(COUNTS)?])
+}
+
 /// The bytes of all frames that the hosts' interfaces have received.
 pub(super) fn frame_bytes(hosts: &[&Host]) -> Result<u64> {
-    let read = |host: &&Host| {
-        let table = host.enter(|| fs::read_to_string("/proc/thread-self/net/dev"))?;
-        let row = table.split_once("eth0:").context("the host has no eth0")?.1;
-        Ok(row
-            .split_whitespace()
-            .next()
-            .unwrap_or_default()
-            .parse::<u64>()?)
-    };
-    hosts.iter().map(read).sum()
+    hosts.iter().map(|host| Ok(interface_bytes(host)?[0])).sum()
 }
 
 /// The payload that each TCP connection of the hosts has received in order, by its addresses.

@@ -154,6 +154,24 @@ pub(super) fn all() -> Vec<Scenario> {
             resumed,
         ),
         Scenario {
+            name: "chatter",
+            about: "20 players at 20 Hz behind edges at 20 and 80 ms",
+            paths: [20, 80].map(|rtt| Some(Path::rtt_ms(rtt))).into(),
+            players_per_edge: 10,
+            duration: Duration::from_secs(5),
+            contenders: &[Nginx, Xdp],
+            targets: vec![
+                fair,
+                none_lost,
+                (
+                    "bytes into the site for each to the game",
+                    |it| it.bytes_ratio,
+                    AtMost(3.5),
+                ),
+            ],
+            ..distances.clone()
+        },
+        Scenario {
             name: "crowd",
             about: "200 players at 60 Hz, over plain cables",
             paths: vec![None],

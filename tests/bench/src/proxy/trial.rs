@@ -10,6 +10,7 @@ use fairlag_test_support::{Delivery, Edge, Emulator, Game, Path, Players, Score,
 use super::Options;
 use super::chain::{Chain, Contender, Layout};
 use super::scenario::{Scenario, Trouble};
+use crate::gateway::meter::interface_bytes;
 use crate::runs::Column;
 
 /// Play before the scoring, in which round trips are learnt.
@@ -44,6 +45,8 @@ pub(super) struct Figures {
     pub(super) dropped: u64,
     /// Actions that were doubled or altered, and changes of a player's source address.
     pub(super) spoilt: usize,
+    /// The bytes of all frames into the game's site, over those that reach the game.
+    pub(super) bytes_ratio: f64,
     /// How long the trouble was felt.
     pub(super) recovery_s: f64,
 }
@@ -56,6 +59,7 @@ impl Figures {
         ("p99 ms", |it| it.p99_ms, 2),
         ("actions", |it| it.sent as f64, 0),
         ("lost", |it| it.lost as f64, 0),
+        ("bytes in/to game", |it| it.bytes_ratio, 2),
         ("spoilt", |it| it.spoilt as f64, 0),
     ];
 }
@@ -80,9 +84,19 @@ pub(super) fn run(scenario: &Scenario, contender: Contender, options: &Options) 
     players.wait_until_joined()?;
     thread::sleep(WARM_UP);
 
+    // The proxy's host also receives the game's own frames, which do not come from outside.
+    let bytes = || -> Result<[f64; 2]> {
+        let [to_game, from_game] = interface_bytes(&venue.game)?;
+        let [to_proxy, _] = interface_bytes(&venue.proxy)?;
+        Ok([to_proxy as f64 - from_game as f64, to_game as f64])
+    };
+    let (before, mut after) = (bytes()?, [0.0; 2]);
+    let started = Instant::now();
     let score = thread::scope(|scope| {
         let score = scope.spawn(|| game.play(players, scenario.duration, GRACE));
         cause(scenario, &venue, &edges, &mut chain)?;
+        thread::sleep(scenario.duration.saturating_sub(started.elapsed()));
+        after = bytes()?;
         score.join().ok().context("the game panicked")?
     })?;
 
@@ -107,6 +121,10 @@ pub(super) fn run(scenario: &Scenario, contender: Contender, options: &Options) 
         lost: score.lost,
         dropped,
         spoilt: score.doubled + score.damaged + score.address_changes,
+        bytes_ratio: match contender {
+            Contender::Direct => 1.0,
+            _ => (after[0] - before[0]) / (after[1] - before[1]),
+        },
         recovery_s: recovery(scenario, &score).as_secs_f64(),
     })
 }

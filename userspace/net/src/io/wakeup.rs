@@ -17,10 +17,10 @@ pub(super) struct EarlyWakeup {
 }
 
 impl EarlyWakeup {
-    /// The time to set the timer to, for `deadline`. Work that is due on a beat is routine and may
-    /// be a little late, so it gets no lead.
+    /// The time to set the timer to, for `deadline`. Work that is due on a half beat is routine and
+    /// may be a little late, so it gets no lead.
     pub(super) fn time_for(&self, deadline: Instant) -> Instant {
-        match (deadline - Duration::from_nanos(1)).next_beat() == deadline {
+        match deadline.last_half_beat() == deadline {
             true => deadline,
             false => deadline - self.lead,
         }

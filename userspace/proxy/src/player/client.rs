@@ -10,7 +10,7 @@ use fairlag_tunnel::internal::Dialer;
 use super::amplification::Unconfirmed;
 use super::reaction_timer::ReactionTimer;
 use super::repeats::Repeats;
-use crate::message::{PlayerId, Seq, Up, WATERMARK_WINDOW};
+use crate::message::{Encoding, PlayerId, Reactions, Seq, Up, WATERMARK_WINDOW};
 use crate::report::Standing;
 
 /// A player is reported as silent after this long without an action. A game in play sends many a
@@ -101,6 +101,7 @@ impl Client {
     pub(super) fn forward_action(
         &mut self,
         action: &Datagram,
+        encoding: Encoding,
         tunnel: &mut Dialer,
         repeats: &mut Repeats,
         now: Instant,
@@ -115,7 +116,7 @@ impl Client {
         self.last_action = now;
         self.is_unreachable = false;
         if let Some(join) = self.join() {
-            repeats.keep(self.id, &join, now);
+            repeats.keep(join.emit(self.id), now);
             self.send(join, tunnel, now, host);
         }
         let seq = self.next_seq;
@@ -126,29 +127,23 @@ impl Client {
             reactions: reactions.clone(),
             payload,
         };
-        repeats.keep(self.id, &repeat, now);
+        repeats.keep(repeat.emit_as(encoding, self.id), now);
         let original = Up::Action {
             seq,
             reactions,
             payload,
         };
-        self.send(original, tunnel, now, host);
+        let (head, payload) = original.emit_as(encoding, self.id);
+        tunnel.send(&head, payload, now, host);
         self.next_seq = self.next_seq.next();
         self.actions += 1;
     }
 
-    /// Promises the server proxy that every action from before `settled` has been sent.
-    pub(super) fn send_watermark(
-        &mut self,
-        tunnel: &mut Dialer,
-        now: Instant,
-        settled: Instant,
-        host: &mut impl Host,
-    ) {
+    /// The promise that every action from before `settled` has been sent.
+    pub(super) fn watermark(&mut self, settled: Instant) -> (Seq, Reactions) {
         let mut reactions = self.reaction_timer.read(settled);
         reactions.truncate(WATERMARK_WINDOW);
-        let seq = self.next_seq;
-        self.send(Up::Watermark { seq, reactions }, tunnel, now, host);
         self.needs_watermarks = self.reaction_timer.is_running(settled);
+        (self.next_seq, reactions)
     }
 }

@@ -8,6 +8,7 @@ mod reaction_timer;
 mod rebuild;
 mod repeats;
 mod settings;
+mod watermark_group;
 mod watermark_timer;
 
 pub use self::proxy::PlayerProxy;

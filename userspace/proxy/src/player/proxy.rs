@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use fairlag_core::internal::{Bucket, Census, millis, sooner};
+use fairlag_core::internal::{BEAT, Bucket, Census, millis, sooner};
 use fairlag_core::{Datagram, Event, Host, Instant, Path, Port, Seed, Service};
 use fairlag_tunnel::internal::{Dialer, Heard};
 use slab::Slab;
@@ -14,11 +14,12 @@ use super::client::Client;
 use super::rebuild::Rebuilder;
 use super::repeats::Repeats;
 use super::settings::PlayerSettings;
-use super::watermark_timer::WatermarkTimer;
+use super::watermark_group::WatermarkGroup;
+use super::watermark_timer::{Sent, WatermarkTimer};
 use crate::details::{GameFault, MatchDetails};
 use crate::features::PlayerFeatures;
 use crate::growth::insert_compact;
-use crate::message::{Down, PlayerId, SLOWEST_PACE, Up};
+use crate::message::{Down, Encoding, PlayerId, SLOWEST_PACE, Up};
 use crate::report::{MatchReport, PlayerReport};
 use crate::rounds::Round;
 
@@ -52,6 +53,11 @@ pub struct PlayerProxy {
     /// Until this time the match counts as full, because a newcomer was refused.
     crowded_until: Instant,
     watermark_timer: WatermarkTimer,
+    watermark_group: WatermarkGroup,
+    /// When a player was last given a new round.
+    last_given: Instant,
+    /// The tunnel's frame has an action in it.
+    has_unsent_action: bool,
     /// When to drop the idle players, and to send a watermark for each of the others.
     next_sweep: Instant,
     /// The last message that came in fragments.
@@ -79,6 +85,9 @@ impl PlayerProxy {
             unconfirmed_cap: SharedCap::default(),
             crowded_until: Instant::ZERO,
             watermark_timer: WatermarkTimer::new(port),
+            watermark_group: WatermarkGroup::default(),
+            last_given: Instant::ZERO,
+            has_unsent_action: false,
             next_sweep: Instant::ZERO,
             reassembled: Vec::new(),
             updates: 0,
@@ -190,13 +199,31 @@ impl PlayerProxy {
             return Err(Event::OverRate);
         }
         self.repeats.send(&mut self.tunnel, now, host);
-        player.forward_action(action, &mut self.tunnel, &mut self.repeats, now, host);
+        let encoding = match self.watermark_timer.may_group() {
+            true => Encoding::Packed,
+            false => Encoding::Plain,
+        };
+        player.forward_action(
+            action,
+            encoding,
+            &mut self.tunnel,
+            &mut self.repeats,
+            now,
+            host,
+        );
+        if let Some(given) = player.reaction_timer.started() {
+            // Whoever was given the update last gets to the same reaction time that much later.
+            let head_start = (self.last_given - given).min(BEAT);
+            self.watermark_timer.on_action(action.arrived + head_start);
+        }
+        self.has_unsent_action = true;
         self.actions += 1;
         Ok(())
     }
 
     /// Makes ready to introduce every player again, to a server proxy that may have forgotten them.
-    fn unseat_all(&mut self, has_restarted: bool) {
+    fn unseat_all(&mut self, has_restarted: bool, now: Instant) {
+        self.watermark_timer.forget_terms(now);
         self.repeats.reset();
         self.game_fault = None;
         for (_, player) in &mut self.players {
@@ -209,7 +236,7 @@ impl PlayerProxy {
 
     fn on_frame(&mut self, mut heard: Heard, now: Instant, host: &mut impl Host) {
         if heard.reconnected {
-            self.unseat_all(heard.restarted);
+            self.unseat_all(heard.restarted, now);
             for (_, player) in &self.players {
                 player.ensure_joined(&mut self.tunnel, now, host);
             }
@@ -298,32 +325,57 @@ impl PlayerProxy {
         self.updates += 1;
         if let Some(round) = round {
             player.reaction_timer.start(round, now);
+            self.last_given = self
+                .last_given
+                .max(player.reaction_timer.started().unwrap_or(now));
             player.needs_watermarks = true;
             self.watermark_timer.start(now);
         }
         Ok(())
     }
 
-    /// Sends the watermarks of the players in play, or of `everyone`.
-    fn send_watermarks(
-        &mut self,
-        everyone: bool,
-        now: Instant,
-        settled: Instant,
-        host: &mut impl Host,
-    ) {
-        self.repeats.send(&mut self.tunnel, now, host);
-        let mut in_play = 0;
+    /// Tells the server proxy that each player is still there. It answers for those that it has
+    /// forgotten, which a group's watermark does not name.
+    fn announce_all(&mut self, now: Instant, settled: Instant, host: &mut impl Host) {
+        let is_grouped = self.watermark_timer.may_group();
         for (_, player) in &mut self.players {
-            if everyone {
-                player.ensure_joined(&mut self.tunnel, now, host);
-            }
-            if player.needs_watermarks || (everyone && player.seated) {
-                player.send_watermark(&mut self.tunnel, now, settled, host);
-                in_play += u32::from(player.needs_watermarks);
+            player.ensure_joined(&mut self.tunnel, now, host);
+            if player.seated && (is_grouped || !player.needs_watermarks) {
+                let (seq, reactions) = player.watermark(settled);
+                player.send(
+                    Up::Watermark { seq, reactions },
+                    &mut self.tunnel,
+                    now,
+                    host,
+                );
             }
         }
-        self.watermark_timer.on_sent(in_play, now, host);
+    }
+
+    /// Sends the watermarks of the players in play.
+    fn send_watermarks(&mut self, now: Instant, settled: Instant, host: &mut impl Host) {
+        let (group, tunnel) = (&mut self.watermark_group, &mut self.tunnel);
+        let mut sent = Sent::default();
+        for (_, player) in self
+            .players
+            .iter_mut()
+            .filter(|(_, it)| it.needs_watermarks)
+        {
+            let (seq, reactions) = player.watermark(settled);
+            sent.in_play += u32::from(player.needs_watermarks);
+            if !player.seated || !self.watermark_timer.may_group() {
+                player.send(Up::Watermark { seq, reactions }, tunnel, now, host);
+                sent.messages += 1;
+                continue;
+            }
+            if group.is_empty() || !group.admits(player.id, &reactions) {
+                group.send(tunnel, now, host);
+                sent.messages += 1;
+            }
+            group.add(player.id, seq, &reactions);
+        }
+        group.send(tunnel, now, host);
+        self.watermark_timer.on_sent(sent, now, settled, host);
     }
 
     fn expire(&mut self, now: Instant, host: &mut impl Host) {
@@ -362,18 +414,31 @@ impl Service for PlayerProxy {
         let keys = &self.settings.keys;
         if self.features.rebuilds_link && self.rebuilder.poll(&mut self.tunnel, keys, settled, host)
         {
-            self.unseat_all(true);
-            self.watermark_timer.on_sent(0, now, host);
+            self.unseat_all(true, now);
+            (self.watermark_timer).on_sent(
+                Sent::default(),
+                now,
+                Instant::from_nanos(u64::MAX),
+                host,
+            );
         }
         let sweep_is_due = self.next_sweep <= now;
         if sweep_is_due {
             self.next_sweep = (now + SLOWEST_PACE).last_beat();
             self.expire(now, host);
         }
-        let watermarks_are_due = self.watermark_timer.due().is_some_and(|due| due <= now);
-        if (sweep_is_due || watermarks_are_due) && self.tunnel.link().is_some() {
-            self.send_watermarks(sweep_is_due, now, settled, host);
+        if self.tunnel.link().is_some() {
+            if sweep_is_due || self.watermark_timer.is_due(now, settled) {
+                self.repeats.send(&mut self.tunnel, now, host);
+                if sweep_is_due {
+                    self.announce_all(now, settled, host);
+                }
+                self.send_watermarks(now, settled, host);
+            } else if self.has_unsent_action && self.watermark_timer.is_imminent(now) {
+                return self.watermark_timer.due();
+            }
         }
+        self.has_unsent_action = false;
         let next_sweep = (!self.players.is_empty()).then_some(self.next_sweep);
         let repeats_due = self.repeats.poll(&mut self.tunnel, now, host);
         let tunnel_due = self.tunnel.poll(now, settled, host);

@@ -38,6 +38,11 @@ impl ReactionTimer {
         self.updates.clear();
     }
 
+    /// When the newest update was passed on.
+    pub(super) fn started(&self) -> Option<Instant> {
+        self.updates.first().map(|(_, given)| *given)
+    }
+
     pub(super) fn is_running(&self, at: Instant) -> bool {
         self.updates
             .first()

@@ -10,7 +10,7 @@ use fairlag_core::internal::Bucket;
 use fairlag_core::{Host, Instant};
 use fairlag_tunnel::internal::Dialer;
 
-use crate::message::{PlayerId, Up};
+use crate::message::Head;
 
 /// If no frame leaves within this time, the copies get one of their own. It is a little over a
 /// game's frame at 60 Hz, so that they can ride with a lone player's next action.
@@ -50,12 +50,11 @@ impl Repeats {
         };
     }
 
-    /// Keeps `copy`, to be sent after the frame that is being filled.
-    pub(super) fn keep(&mut self, player: PlayerId, copy: &Up, now: Instant) {
+    /// Keeps a copy, to be sent after the frame that is being filled.
+    pub(super) fn keep(&mut self, (head, payload): (Head, &[u8]), now: Instant) {
         if self.budget == 0 {
             return;
         }
-        let (head, payload) = copy.emit(player);
         let length = head.len() + payload.len();
         if payload.len() > MAX_PAYLOAD {
             return;

@@ -1,20 +1,36 @@
 //! When a player proxy sends its watermarks, and whether its players' actions can wait for them.
+//!
+//! Where a match has other player proxies, their actions may be waiting at any moment, so watermarks
+//! go at a steady pace. Where it has none, they are needed only behind this proxy's own actions.
 
 use std::time::Duration;
 
+use fairlag_core::internal::{BEAT, sooner};
 use fairlag_core::{Host, Instant, Port};
 
 use crate::message::{FASTEST_PACE, LinkTerms, SLOWEST_PACE};
 
-/// In a crowd the pace slows by this much a player, which keeps the link to about 50,000
-/// watermarks a second. The crowd's own actions make up for it.
-const PACE_PER_PLAYER: Duration = Duration::from_micros(20);
+/// What one player's watermark costs.
+#[derive(Clone, Copy)]
+struct Cost {
+    /// In a crowd the pace slows by this much a player. The crowd's own actions make up for it.
+    pace: Duration,
+    /// The thread's time that is booked for it. This is over twice what it takes on a slow core.
+    work: Duration,
+}
 
-/// The thread's time that is booked for a frame of watermarks, and for each watermark in it. This
-/// is over twice what they cost on a slow core. With more than 50 matches of ten in play, a thread
-/// then sends watermarks less often, where it would otherwise lose the players' datagrams.
+const ALONE: Cost = Cost {
+    pace: Duration::from_micros(20),
+    work: Duration::from_micros(2),
+};
+const IN_GROUP: Cost = Cost {
+    pace: Duration::from_micros(5),
+    work: Duration::from_nanos(200),
+};
+
+/// The same for a frame. A thread whose time is all booked sends watermarks less often, where it
+/// would otherwise lose the players' datagrams.
 const FRAME_WORK: Duration = Duration::from_micros(20);
-const WATERMARK_WORK: Duration = Duration::from_micros(2);
 
 /// At the fastest pace, actions wait for the beat once there are this many players in play. The
 /// server proxy would hold each of them for the other player's next watermark anyway.
@@ -23,16 +39,42 @@ const BATCHING_PLAYERS_AT_FASTEST_PACE: u32 = 2;
 /// At a slower pace it takes this many players, who between them act about once a beat.
 const BATCHING_PLAYERS: u32 = 8;
 
+/// Watermarks that follow actions are also sent this often, in case some were lost.
+const STANDBY_PACE: Duration = Duration::from_millis(16);
+
+/// This many players act more often than each half beat, so they share a frame that often.
+const CROWD: u32 = 32;
+const CROWD_PACE: Duration = BEAT.checked_div(2).unwrap();
+
+/// What the last watermarks were like.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sent {
+    /// The players who will need more.
+    pub(super) in_play: u32,
+    /// The messages that it took to speak for them.
+    pub(super) messages: u32,
+}
+
+/// The times that watermarks must pass for the first, and for the last, action that waits for them.
+#[derive(Clone, Copy)]
+struct Owed {
+    first: Instant,
+    last: Instant,
+}
+
 pub(super) struct WatermarkTimer {
     /// The port that the players send to.
     port: Port,
-    /// The time between watermarks that the server proxy has asked for.
-    pace: Duration,
-    /// The server proxy holds no action, so none may wait here either.
-    holds_nothing: bool,
-    due: Option<Instant>,
+    /// What the server proxy has asked for.
+    terms: LinkTerms,
+    /// When the steady pace calls for the next.
+    beat: Option<Instant>,
     /// The actual time from the last watermarks to the next.
     interval: Option<Duration>,
+    /// Whether watermarks follow each action.
+    is_on_demand: bool,
+    owed: Option<Owed>,
+    thread_is_free: Instant,
     /// Whether the host has been told that arrivals at the port may wait for the beat.
     patient: bool,
 }
@@ -41,52 +83,124 @@ impl WatermarkTimer {
     pub(super) fn new(port: Port) -> Self {
         Self {
             port,
-            pace: FASTEST_PACE,
-            holds_nothing: false,
-            due: None,
+            terms: LinkTerms {
+                pace: FASTEST_PACE,
+                ..LinkTerms::default()
+            },
+            beat: None,
             interval: None,
+            is_on_demand: false,
+            owed: None,
+            thread_is_free: Instant::ZERO,
             patient: false,
         }
     }
 
     pub(super) fn due(&self) -> Option<Instant> {
-        self.due
+        sooner(self.beat, self.owed_at())
+    }
+
+    fn owed_at(&self) -> Option<Instant> {
+        self.owed.map(|owed| owed.first.max(self.thread_is_free))
+    }
+
+    pub(super) fn is_due(&self, now: Instant, settled: Instant) -> bool {
+        self.beat.is_some_and(|beat| beat <= now) || self.owed_at().is_some_and(|at| at <= settled)
+    }
+
+    /// Whether actions should stay in their frame, since they could not pass the server proxy before
+    /// the watermarks that are about to join them.
+    pub(super) fn is_imminent(&self, now: Instant) -> bool {
+        self.owed.is_some() || (self.patient && self.beat.is_some_and(|beat| beat <= now + BEAT))
     }
 
     pub(super) fn interval(&self) -> Option<Duration> {
         self.interval
     }
 
+    /// Whether the server proxy reads a watermark that speaks for several players.
+    pub(super) fn may_group(&self) -> bool {
+        self.terms.reads_groups
+    }
+
     pub(super) fn set_terms(&mut self, terms: &LinkTerms, now: Instant) {
-        self.holds_nothing = terms.holds_nothing;
-        let pace = terms.pace;
-        if pace < self.pace {
-            self.due = self.due.map(|due| due.min(now));
+        if terms.pace < self.terms.pace || terms.is_only_link != self.terms.is_only_link {
+            self.beat = self.beat.map(|beat| beat.min(now));
         }
-        self.pace = pace.clamp(FASTEST_PACE, SLOWEST_PACE);
+        let pace = terms.pace.clamp(FASTEST_PACE, SLOWEST_PACE);
+        self.terms = LinkTerms { pace, ..*terms };
+    }
+
+    /// Assumes the least of a server proxy that may be another than before.
+    pub(super) fn forget_terms(&mut self, now: Instant) {
+        let terms = LinkTerms {
+            reads_groups: false,
+            is_only_link: false,
+            ..self.terms
+        };
+        self.set_terms(&terms, now);
     }
 
     /// Starts the timer if it is not running, because a player has been given an update.
     pub(super) fn start(&mut self, now: Instant) {
-        self.due
-            .get_or_insert_with(|| (now + self.pace).last_beat());
+        self.beat
+            .get_or_insert_with(|| (now + self.terms.pace).last_beat());
     }
 
-    /// Sets the timer anew after watermarks have been sent. `in_play` players will need more.
-    pub(super) fn on_sent(&mut self, in_play: u32, now: Instant, host: &mut impl Host) {
-        self.due = (in_play > 0).then(|| {
-            let thread_is_free = host.book(FRAME_WORK + WATERMARK_WORK * in_play, now);
-            let pace = self.pace.max(PACE_PER_PLAYER * in_play);
-            thread_is_free.max(now + pace).last_beat()
+    /// Takes note of an action that the other players' watermarks will have passed at `time`.
+    pub(super) fn on_action(&mut self, time: Instant) {
+        if self.is_on_demand {
+            let (first, last) = self.owed.map_or((time, time), |it| (it.first, it.last));
+            self.owed = Some(Owed {
+                first: first.min(time),
+                last: last.max(time),
+            });
+        }
+    }
+
+    /// Sets the timer anew after watermarks have been sent for the time `settled`.
+    pub(super) fn on_sent(
+        &mut self,
+        Sent { in_play, messages }: Sent,
+        now: Instant,
+        settled: Instant,
+        host: &mut impl Host,
+    ) {
+        let LinkTerms {
+            pace,
+            holds_nothing,
+            ..
+        } = self.terms;
+        // Players who had different updates are compared on times that only the server proxy knows.
+        let agree = self.may_group() && messages == 1;
+        let is_self_sufficient = agree && self.terms.is_only_link && !holds_nothing && in_play > 1;
+        self.is_on_demand = is_self_sufficient && in_play < CROWD;
+        self.owed = self.owed.filter(|it| it.last > settled).map(|it| Owed {
+            first: it.last,
+            ..it
         });
-        self.interval = self.due.map(|due| due - now.last_beat());
+
+        let grouped = in_play.saturating_sub(messages);
+        let least_pace = ALONE.pace * messages + IN_GROUP.pace * grouped;
+        self.beat = (in_play > 0).then(|| {
+            let work = FRAME_WORK + ALONE.work * messages + IN_GROUP.work * grouped;
+            self.thread_is_free = host.book(work, now);
+            let after = |pace: Duration| self.thread_is_free.max(now + pace.max(least_pace));
+            match (is_self_sufficient, self.is_on_demand) {
+                (true, true) => after(STANDBY_PACE).last_beat(),
+                (true, false) => after(CROWD_PACE).last_half_beat(),
+                (false, _) => after(pace).last_beat(),
+            }
+        });
+        self.interval = self.beat.map(|beat| beat - now.last_half_beat());
+
         // The server proxy holds an action until the next watermarks of the other players here,
         // so the action loses nothing if it is read on the beat and leaves with them.
-        let enough_players = match self.pace {
+        let enough_players = match pace {
             FASTEST_PACE => BATCHING_PLAYERS_AT_FASTEST_PACE,
             _ => BATCHING_PLAYERS,
         };
-        let patient = in_play >= enough_players && !self.holds_nothing;
+        let patient = in_play >= enough_players && !holds_nothing && !self.is_on_demand;
         if std::mem::replace(&mut self.patient, patient) != patient {
             host.set_patient(self.port, patient);
         }

@@ -33,6 +33,10 @@ impl Lane {
         Seq(seq.0.wrapping_add(self.seq_offset))
     }
 
+    pub(super) fn next_seq(&self) -> Seq {
+        Seq(self.progress.next().0.wrapping_sub(self.seq_offset))
+    }
+
     /// Lets the player proxy's action `first` follow the last one that the lane knows of.
     pub(super) fn renumber(&mut self, first: Seq) {
         self.seq_offset = self.progress.next().0.wrapping_sub(first.0);

@@ -87,6 +87,11 @@ impl<T> FairQueue<T> {
         self.lanes[id.0].renumber(first);
     }
 
+    /// The player proxy's number for the first action after those that the lane knows of.
+    pub(crate) fn next_seq(&self, id: LaneId) -> Seq {
+        self.lanes[id.0].next_seq()
+    }
+
     pub(crate) fn timeouts(&self, id: LaneId) -> WaitTimeouts {
         self.lanes[id.0].timeouts
     }

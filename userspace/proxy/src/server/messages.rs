@@ -12,7 +12,7 @@ use super::proxy::ServerProxy;
 use super::settings::LatePolicy;
 use super::sources::open_transparent;
 use super::table::PlayerIndex;
-use crate::message::{Down, Reactions, Seq, Up};
+use crate::message::{Down, Reactions, Seq, SeqHint, Up};
 use crate::order_key::NEVER;
 use crate::queue::Released;
 use crate::report::Standing;
@@ -65,6 +65,10 @@ impl ServerProxy {
     ) -> Result<(), Event> {
         let index = match message {
             Up::Join { seq, address, seat } => self.on_join(route, seq, address, seat, host)?,
+            Up::GroupWatermark { reactions, hints } => {
+                self.on_group_watermark(route, &reactions, hints, arrived, now);
+                return Ok(());
+            }
             // The original has been counted and answered, if it came.
             Up::Repeat { .. } if self.players.by_route(route).is_none() => return Ok(()),
             _ => self.players.by_route(route).ok_or(Event::UnknownPlayer)?,
@@ -104,20 +108,38 @@ impl ServerProxy {
                 self.on_action(index, &action, now, host);
             }
             Up::Watermark { seq, reactions } => {
-                let (earliest, latest) =
-                    player.plausible_times(self.tunnel.link(route.link), arrived);
-                let resolved = player
-                    .history
-                    .resolve(&reactions, Instant::ZERO..=latest, earliest);
-                self.queue
-                    .on_watermark(player.lane, seq, &resolved.key, arrived);
+                let link = self.tunnel.link(route.link);
+                player.on_watermark(seq, &reactions, link, arrived, &mut self.queue);
             }
+            Up::GroupWatermark { .. } => {}
             Up::Leave => {
                 player.expires = Instant::ZERO;
                 self.players.reroute(index, None);
             }
         }
         Ok(())
+    }
+
+    /// Takes one watermark for the players in the slots from that of `first` on.
+    fn on_group_watermark(
+        &mut self,
+        first: Route,
+        reactions: &Reactions,
+        hints: &[u8],
+        arrived: Instant,
+        now: Instant,
+    ) {
+        let link = self.tunnel.link(first.link);
+        let expires = now + self.settings.limits.idle_timeout;
+        for (slot, hint) in (first.player.slot()..=u16::MAX).zip(hints) {
+            if let Some(index) = self.players.by_slot(first.link, slot)
+                && let player = &mut self.players[index]
+                && let Some(seq) = SeqHint(*hint).resolve(self.queue.next_seq(player.lane))
+            {
+                player.expires = expires;
+                player.on_watermark(seq, reactions, link, arrived, &mut self.queue);
+            }
+        }
     }
 
     /// Finds the player whom a Join announces, or admits them.

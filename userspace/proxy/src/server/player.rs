@@ -13,7 +13,7 @@ use super::copies::CopyFilter;
 use super::enet::EnetSession;
 use super::observer::Tally;
 use crate::history::UpdateHistory;
-use crate::message::PlayerId;
+use crate::message::{PlayerId, Reactions, Seq};
 use crate::queue::{FairQueue, LaneId, WaitTimeouts};
 use crate::report::Standing;
 use crate::rounds::RoundMembership;
@@ -89,6 +89,20 @@ impl Player {
         let earliest = arrived - self.max_lag(link);
         let latest = arrived - link.round_trip().shortest();
         (earliest, latest)
+    }
+
+    /// Passes a watermark that has `arrived` by `link` on to the queue.
+    pub(super) fn on_watermark<T>(
+        &mut self,
+        seq: Seq,
+        reactions: &Reactions,
+        link: &Link,
+        arrived: Instant,
+        queue: &mut FairQueue<T>,
+    ) {
+        let (earliest, latest) = self.plausible_times(link, arrived);
+        let resolved = (self.history).resolve(reactions, Instant::ZERO..=latest, earliest);
+        queue.on_watermark(self.lane, seq, &resolved.key, arrived);
     }
 
     /// Brings `standing` up to date, and tells the queue whether and how long to wait for the player.

@@ -37,6 +37,8 @@ impl ServerProxy {
             },
             holds_nothing: self.features.observe,
             game_fault: self.game_watch.fault(now),
+            reads_groups: true,
+            is_only_link: self.tunnel.len() == 1,
             ..LinkTerms::default()
         };
         for (link, sender) in self.tunnel.links_mut() {

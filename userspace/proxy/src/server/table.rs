@@ -1,4 +1,4 @@
-//! The server proxy's table of players, with its three ways of finding one.
+//! The server proxy's table of players, with its several ways of finding one.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
@@ -23,10 +23,22 @@ impl PlayerIndex {
     }
 }
 
+type Slots = foldhash::HashMap<(LinkId, u16), PlayerIndex>;
+
+/// Empties the slot of `route`, unless it has passed from the player at `index` to a newcomer.
+fn free_slot(slots: &mut Slots, route: Route, index: usize) {
+    let key = (route.link, route.player.slot());
+    if slots.get(&key).is_some_and(|it| it.as_usize() == index) {
+        slots.remove(&key);
+    }
+}
+
 #[derive(Default)]
 pub(super) struct PlayerTable {
     players: Slab<Player>,
     by_route: foldhash::HashMap<Route, PlayerIndex>,
+    /// A group's watermark names players by their slots alone.
+    by_slot: Slots,
     by_port: foldhash::HashMap<Port, PlayerIndex>,
     /// Addresses are large, so this holds only indexes, and compares the players' own addresses.
     /// Several players may have the same private address.
@@ -47,6 +59,10 @@ impl PlayerTable {
 
     pub(super) fn by_route(&self, route: Route) -> Option<PlayerIndex> {
         self.by_route.get(&route).copied()
+    }
+
+    pub(super) fn by_slot(&self, link: LinkId, slot: u16) -> Option<PlayerIndex> {
+        self.by_slot.get(&(link, slot)).copied()
     }
 
     pub(super) fn by_port(&self, port: Port) -> Option<PlayerIndex> {
@@ -81,7 +97,10 @@ impl PlayerTable {
     pub(super) fn reroute(&mut self, index: PlayerIndex, route: Option<Route>) {
         if let Some(old) = self[index].route.take() {
             self.by_route.remove(&old);
+            free_slot(&mut self.by_slot, old, index.as_usize());
         }
+        self.by_slot
+            .extend(route.map(|it| ((it.link, it.player.slot()), index)));
         if let Some(other) = route.and_then(|route| self.by_route.insert(route, index)) {
             self[other].route = None;
         }
@@ -91,6 +110,7 @@ impl PlayerTable {
     /// Takes the route from each player of a link. They keep their seats for a while, in case
     /// their player proxy comes back.
     pub(super) fn on_link_ended(&mut self, link: LinkId) {
+        self.by_slot.retain(|(of, _), _| *of != link);
         for (_, index) in self.by_route.extract_if(|route, _| route.link == link) {
             self.players[index.as_usize()].route = None;
         }
@@ -103,6 +123,7 @@ impl PlayerTable {
             }
             if let Some(route) = player.route {
                 self.by_route.remove(&route);
+                free_slot(&mut self.by_slot, route, index);
             }
             self.by_port.remove(&player.port);
             let hash = self.hasher.hash_one(player.address);

@@ -6,7 +6,7 @@ use fairlag_core::Event;
 
 use super::ms;
 use super::network::Wire;
-use super::world::{GAME, World, player_address, wire};
+use super::world::{GAME, SERVER, World, edge_address, player_address, wire};
 use crate::{LatePolicy, Standing};
 
 fn four_distances() -> World {
@@ -160,22 +160,53 @@ fn handshake_is_not_held() {
     }
 }
 
+/// The frames that one player proxy sends in a second of play, and their bytes.
+fn frames_from(world: &mut World, edge: usize) -> (usize, usize) {
+    world.run(ms(500));
+    let before = world.net.tap.len();
+    world.run(ms(1000));
+    let sent = world.net.tap[before..].iter();
+    let sent = sent.filter(|it| it.to == SERVER && it.from.ip() == edge_address(edge).ip());
+    (sent.clone().count(), sent.map(|it| it.bytes.len()).sum())
+}
+
 #[test]
 fn actions_that_wait_for_the_beat_share_frames_and_lose_no_time() {
-    let mut world = World::playing(&[wire(40)], 20);
-    world.run(ms(500));
-    let frames = world.net.tap.len();
-    world.run(ms(1000));
-    let sent_up = world.net.tap[frames..]
-        .iter()
-        .filter(|it| it.to == super::world::SERVER);
-    assert_eq!((world.net.patient.len(), sent_up.count()), (1, 500));
+    let mut world = World::playing(&[wire(40), wire(10)], 10);
+    let (frames, bytes) = frames_from(&mut world, 0);
+    assert_eq!((world.net.patient.len(), frames), (2, 500));
+    // A watermark for each player would take 140,000 bytes by itself.
+    assert!(bytes < 60_000, "{bytes}");
     world.pause();
     assert_eq!((world.fairness(), world.lost()), (1.0, 0));
     assert!(world.delay(0.5) < Duration::from_micros(41_500));
     world.tick = None;
     world.run(ms(2500));
     assert!(world.net.patient.is_empty(), "a lobby is read at once");
+}
+
+#[test]
+fn only_player_proxy_sends_watermarks_with_its_actions_which_then_wait_for_no_beat() {
+    let mut world = World::playing(&[wire(40)], 10);
+    let (frames, _) = frames_from(&mut world, 0);
+    assert!(frames < 250, "{frames} frames for 200 actions");
+    world.pause();
+    assert_eq!((world.fairness(), world.lost()), (1.0, 0));
+    // The last player is given each update 0.18 ms after the first.
+    assert!(world.delay(0.95) < Duration::from_micros(40_200));
+    assert!(world.delay(1.0) < Duration::from_micros(42_200));
+}
+
+#[test]
+fn only_player_proxy_is_fair_and_prompt_on_a_lossy_link_and_with_no_common_tick() {
+    for (loss, stagger_us, most_ms) in [(0.02, 20, 60), (0.0, 3000, 43)] {
+        let mut world = World::playing(&[wire(40)], 10);
+        world.wire(0).loss = loss;
+        world.stagger = Duration::from_micros(stagger_us);
+        play(&mut world, 20);
+        assert!(world.fairness() > 0.995, "{}", world.fairness());
+        assert!(world.delay(0.99) < ms(most_ms), "{:?}", world.delay(0.99));
+    }
 }
 
 #[test]
