@@ -1,6 +1,7 @@
 //! The relay: the papers' experiments in virtual time and on real relays, a large mesh, and speed.
 
 mod fan_out;
+mod nats;
 mod papers;
 mod scale;
 
@@ -51,7 +52,7 @@ const ALL: &[Scenario] = &[
     ),
     (
         "fan-out",
-        "events a second from a server to 100 players, on a real relay",
+        "events a second to 100 players, on a real relay and on NATS",
         fan_out::run,
     ),
 ];

@@ -51,6 +51,7 @@
 #![forbid(unsafe_code)]
 
 mod access;
+mod block;
 mod client;
 mod event;
 mod merkle;
@@ -87,8 +88,8 @@ pub use wire::Malformed;
 pub mod internal {
     pub use crate::access::{
         ACK_DELAY, Admission, Cookie, Down, Encryption, Frame, Inbox, Join, MAX_REQUESTS, NO_PROOF,
-        Outbox, Records, Reply, Request, TokenJoin, TokenWelcome, Up, Wants, is_access, player_id,
-        server_proof,
+        Outbox, Records, Reply, Request, RunCache, TokenJoin, TokenWelcome, Up, Wants, is_access,
+        player_id, server_proof,
     };
     pub use crate::event::EntityKey;
     pub use crate::signer::{Signer, sign_all};

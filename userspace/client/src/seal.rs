@@ -7,6 +7,9 @@ use crate::wire::Take;
 /// The first bytes of a public key. They tell a verifier which of its keys to try.
 pub(crate) type KeyHint = [u8; 4];
 
+/// The bytes of a seal before its path.
+pub(crate) const SIGNATURE_PART: usize = size_of::<KeyHint>() + 64;
+
 pub(crate) struct Seal<'a> {
     pub(crate) key: KeyHint,
     pub(crate) signature: [u8; 64],

@@ -26,8 +26,8 @@ impl Signer {
     }
 
     /// Signs up to [`MAX_LEAVES`] events at once, and returns the seal of each.
-    fn seal_batch(&self, batch: &[UnsignedEvent]) -> Vec<Vec<u8>> {
-        let tree = MerkleTree::new(batch.iter().map(UnsignedEvent::as_bytes));
+    fn seal_batch<'a>(&self, batch: impl Iterator<Item = &'a [u8]>) -> Vec<Vec<u8>> {
+        let tree = MerkleTree::new(batch);
         let signature = self.0.sign(&signed_message(&tree.root)).to_bytes();
         let key = self.public_key().hint();
         let seals = tree.paths.iter().map(|path| Seal {
@@ -45,13 +45,18 @@ pub fn sign_all(
     events: Vec<UnsignedEvent>,
     signer: Option<&Signer>,
 ) -> impl Iterator<Item = Stamped> + use<> {
-    let mut seals = Vec::new();
+    let mut seals = vec![Vec::new(); events.len()];
     if let Some(signer) = signer {
-        for batch in events.chunks(MAX_LEAVES) {
-            seals.extend(signer.seal_batch(batch));
+        // Events that a subscriber gets in a row become neighbours, and can share their hashes.
+        let mut order = Vec::from_iter(0..events.len());
+        order.sort_unstable_by_key(|index| events[*index].place());
+        for batch in order.chunks(MAX_LEAVES) {
+            let leaves = batch.iter().map(|index| events[*index].as_bytes());
+            for (index, seal) in batch.iter().zip(signer.seal_batch(leaves)) {
+                seals[*index] = seal;
+            }
         }
     }
-    seals.resize(events.len(), Vec::new());
     events
         .into_iter()
         .zip(seals)

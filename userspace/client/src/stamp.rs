@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 
+use crate::block::Block;
 use crate::event::{EntityKey, GameEvent, Kind, PlayerId, Region};
 use crate::seal::Seal;
 use crate::time::MeshTime;
-use crate::wire::{Malformed, Put, Take, flags};
+use crate::wire::{Malformed, Parsed, Put, Take, flags};
 
 /// The bytes before the game's event: its length, the flags, and the four fields of the stamp.
-const STAMP_LEN: usize = 2 + 1 + 4 * 8;
+pub(crate) const STAMP_LEN: usize = 2 + 1 + 4 * 8;
 
 /// Room for the stamp and the longest header of an event, so that encoding allocates once.
 const HEADERS_CAPACITY: usize = 96;
@@ -44,7 +45,7 @@ pub struct Stamp {
 }
 
 /// The fields that a relay reads often, kept parsed.
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 struct Summary {
     stamp: Stamp,
     kind: Kind,
@@ -59,51 +60,90 @@ impl Summary {
             entity_key: EntityKey::of(event),
         }
     }
+
+    /// Takes the signed part of an event off the front of `bytes`.
+    fn parse(bytes: &mut &[u8]) -> Parsed<Self> {
+        let length = bytes.try_get_u16()?;
+        let [from_server] = flags(bytes.try_get_u8()?);
+        let id = EventId {
+            time: bytes.time()?,
+            origin: RelayId(bytes.try_get_u64()?),
+            sequence: bytes.try_get_u64()?,
+        };
+        let stamp = Stamp {
+            id,
+            sender: PlayerId(bytes.try_get_u64()?),
+            from_server,
+        };
+        let event = GameEvent::parse(bytes.slice(length.into())?)?;
+        Ok(Self::new(stamp, &event))
+    }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
+enum Storage {
+    Whole {
+        /// Where the signed part ends and the seal begins.
+        signed_len: usize,
+        bytes: Box<[u8]>,
+    },
+    InBlock {
+        block: Arc<Block>,
+        index: usize,
+    },
+}
+
+#[derive(Debug)]
 struct Contents {
     summary: Summary,
-    /// Where the signed part ends and the seal begins.
-    signed_len: usize,
-    bytes: Box<[u8]>,
+    storage: Storage,
 }
 
 /// An event as subscribers get it. Clones share one copy.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Stamped(Arc<Contents>);
 
+impl PartialEq for Stamped {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_bytes() == other.as_bytes()
+    }
+}
+
 impl Stamped {
+    fn new(summary: Summary, storage: Storage) -> Self {
+        Self(Arc::new(Contents { summary, storage }))
+    }
+
     /// Reads a stamped event that fills `bytes`. Only a [`Verifier`](crate::Verifier) checks the
     /// signature.
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut rest = bytes;
-        let length = rest.try_get_u16()?;
-        let [from_server] = flags(rest.try_get_u8()?);
-        let id = EventId {
-            time: rest.time()?,
-            origin: RelayId(rest.try_get_u64()?),
-            sequence: rest.try_get_u64()?,
-        };
-        let stamp = Stamp {
-            id,
-            sender: PlayerId(rest.try_get_u64()?),
-            from_server,
-        };
-        let event = GameEvent::parse(rest.slice(length.into())?)?;
+        let summary = Summary::parse(&mut rest)?;
         if !rest.is_empty() {
             Seal::parse(rest).ok_or(Malformed)?;
         }
-        Ok(Self(Arc::new(Contents {
-            summary: Summary::new(stamp, &event),
+        let storage = Storage::Whole {
             signed_len: bytes.len() - rest.len(),
             bytes: bytes.into(),
-        })))
+        };
+        Ok(Self::new(summary, storage))
+    }
+
+    pub(crate) fn all_of(block: Block) -> impl Iterator<Item = Parsed<Self>> {
+        let block = Arc::new(block);
+        (0..block.len()).map(move |index| {
+            let summary = Summary::parse(&mut block.signed_bytes(index))?;
+            let block = Arc::clone(&block);
+            Ok(Self::new(summary, Storage::InBlock { block, index }))
+        })
     }
 
     /// The whole stamped event, as [`Self::parse`] takes it.
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0.bytes
+        match &self.0.storage {
+            Storage::Whole { bytes, .. } => bytes,
+            Storage::InBlock { block, index } => block.sealed_bytes(*index),
+        }
     }
 
     /// The game's event.
@@ -155,12 +195,21 @@ impl Stamped {
         self.0.summary.entity_key
     }
 
+    /// It is the same for all clones, and for no other event while they last.
+    #[inline]
+    pub(crate) fn address(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+
     pub(crate) fn signed_bytes(&self) -> &[u8] {
-        &self.0.bytes[..self.0.signed_len]
+        match &self.0.storage {
+            Storage::Whole { signed_len, bytes } => &bytes[..*signed_len],
+            Storage::InBlock { block, index } => block.signed_bytes(*index),
+        }
     }
 
     pub(crate) fn seal(&self) -> Option<Seal<'_>> {
-        Seal::parse(&self.0.bytes[self.0.signed_len..])
+        Seal::parse(&self.as_bytes()[self.signed_bytes().len()..])
     }
 }
 
@@ -195,10 +244,15 @@ impl UnsignedEvent {
 
     /// Appends the seal, which is empty if the relay does not sign.
     pub(crate) fn finish(self, seal: &[u8]) -> Stamped {
-        Stamped(Arc::new(Contents {
-            summary: self.summary,
+        let storage = Storage::Whole {
             signed_len: self.bytes.len(),
             bytes: [&self.bytes, seal].concat().into(),
-        }))
+        };
+        Stamped::new(self.summary, storage)
+    }
+
+    /// Where it stands in the queues of its region's subscribers.
+    pub(crate) fn place(&self) -> (Region, EventId) {
+        (self.summary.entity_key.region, self.summary.stamp.id)
     }
 }

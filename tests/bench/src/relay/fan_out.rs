@@ -1,23 +1,26 @@
-//! Events a second from one server to a hundred players, through one real relay. The server keeps
-//! a fixed number on their way, so none is lost or dropped, and the rate finds its own level.
+//! Events a second from one client to a hundred, through one real relay or through NATS. The sender
+//! keeps a fixed number on their way, so none is lost or dropped, and the rate finds its own level.
 
 use std::fs;
 use std::net::UdpSocket;
-use std::time::Duration;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
-use fairlag_client::{Client, GameEvent, Kind, Notice, Region};
+use fairlag_client::{Client, GameEvent, Grant, Keyring, Kind, Notice, Region, Token};
 use fairlag_net::clock::now;
 use fairlag_test_support::mesh::{Leg, Mesh};
-use fairlag_test_support::{Daemon, PATIENCE, binary};
+use fairlag_test_support::{PATIENCE, binary};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 
 use super::Options;
+use super::nats::{self, NatsClient};
 use crate::runs::Runs;
+use crate::target::Bound::AtLeast;
 
 const PLAYERS: usize = 100;
 const REGION: Region = Region(1);
-const PAYLOAD: [u8; 32] = [0; 32];
+pub(super) const PAYLOAD: [u8; 32] = [0; 32];
 
 /// Events on their way. They fit a player's socket buffer.
 const IN_FLIGHT: u64 = 128;
@@ -25,133 +28,203 @@ const IN_FLIGHT: u64 = 128;
 const WARM_UP: Duration = Duration::from_millis(300);
 const MEASURED: Duration = Duration::from_secs(2);
 
+const NATS: &str = "nats-server";
+const SIGNED: &str = "--io xdp";
+const UNSIGNED: &str = "--io xdp --unsigned";
+const WITH_TOKENS: &str = "--io xdp --token-key-file";
+
 struct Figures {
     events_per_second: f64,
-    /// The share of a core that the relay's process took, with the kernel's work on its packets.
+    /// The share of a core that the server's process took, with the kernel's work on its packets.
     busy: f64,
 }
 
-struct Peer {
-    client: Client,
-    socket: UdpSocket,
-    subscribed: bool,
-    events: u64,
+impl Figures {
+    fn deliveries_per_cpu_second(&self) -> f64 {
+        self.events_per_second * PLAYERS as f64 / self.busy
+    }
 }
 
-impl Peer {
-    fn serve(&mut self) {
+pub(super) trait Subscriber {
+    fn descriptor(&self) -> BorrowedFd<'_>;
+    /// How many it has had, once it has subscribed.
+    fn events(&self) -> Option<u64>;
+    fn publish(&mut self) -> Result<()>;
+    /// Whether it has something to send.
+    fn is_due(&self) -> bool;
+    /// Reads what has come, and sends what is due.
+    fn serve(&mut self) -> Result<()>;
+}
+
+struct Player {
+    client: Client,
+    socket: UdpSocket,
+    events: Option<u64>,
+}
+
+impl Subscriber for Player {
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+
+    fn events(&self) -> Option<u64> {
+        self.events
+    }
+
+    fn publish(&mut self) -> Result<()> {
+        self.client.publish(&GameEvent {
+            kind: Kind::Plain,
+            region: REGION,
+            entity: self.client.entity(0),
+            vector: None,
+            payload: &PAYLOAD,
+        })?;
+        Ok(())
+    }
+
+    fn is_due(&self) -> bool {
+        self.client.next_transmit() <= now()
+    }
+
+    fn serve(&mut self) -> Result<()> {
         let (mut buffer, now) = ([0; 2048], now());
         while let Ok(length) = self.socket.recv(&mut buffer) {
             self.client.receive(&buffer[..length], now);
         }
         while let Some(notice) = self.client.next_notice() {
-            self.subscribed |= matches!(notice, Notice::Subscribed(..));
-            self.events += u64::from(matches!(notice, Notice::Event { .. }));
+            match notice {
+                Notice::Subscribed(..) => self.events = self.events.or(Some(0)),
+                Notice::Event { .. } => *self.events.get_or_insert(0) += 1,
+                _ => {}
+            }
         }
         while let Some(bytes) = self.client.transmit(now) {
             let _ = self.socket.send(bytes);
         }
+        Ok(())
     }
 }
 
-/// The time for which a daemon's threads have run.
-fn run_time(daemon: &Daemon) -> Result<Duration> {
+/// The time for which a process's threads have run.
+fn run_time(process: u32) -> Result<Duration> {
     let mut nanos = 0;
-    for task in fs::read_dir(format!("/proc/{}/task", daemon.id()))? {
+    for task in fs::read_dir(format!("/proc/{process}/task"))? {
         let text = fs::read_to_string(task?.path().join("schedstat"))?;
-        nanos += text
-            .split(' ')
-            .next()
-            .context("no run time")?
-            .parse::<u64>()?;
+        let first = text.split(' ').next().context("no run time")?;
+        nanos += first.parse::<u64>()?;
     }
     Ok(Duration::from_nanos(nanos))
 }
 
-fn trial(flags: &str) -> Result<Figures> {
-    let mesh = Mesh::new(&binary(), &[Leg::default()])?;
-    let relays = mesh.start_all(&format!("{flags} --max-rate 1000000"))?;
-    let (host, epoll) = (
-        mesh.attach(0, Leg::default())?,
-        Epoll::new(EpollCreateFlags::empty())?,
-    );
-    // The first publishes, and is one of the hundred.
-    let mut peers = Vec::new();
-    for number in 0..PLAYERS {
-        let (mut client, socket) = (
-            Client::new([number as u8; 32]),
-            host.enter(|| UdpSocket::bind((host.ipv4, 0)))?,
-        );
-        client.subscribe(REGION)?;
-        socket.connect(mesh.address(0))?;
-        socket.set_nonblocking(true)?;
-        epoll.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, number as u64))?;
-        peers.push(Peer {
-            client,
-            socket,
-            subscribed: false,
-            events: 0,
-        });
+/// The first of the `peers` publishes too.
+fn measure(server: u32, peers: &mut [impl Subscriber]) -> Result<Figures> {
+    let epoll = Epoll::new(EpollCreateFlags::empty())?;
+    for (peer, number) in peers.iter().zip(0..) {
+        epoll.add(
+            peer.descriptor(),
+            EpollEvent::new(EpollFlags::EPOLLIN, number),
+        )?;
     }
     let (mut published, mut ready) = (0, [EpollEvent::empty(); PLAYERS]);
-    let mut play = |peers: &mut [Peer], length: Duration| -> Result<u64> {
+    let mut play = |length: Duration| -> Result<u64> {
         let end = now() + length;
         loop {
-            let arrived = peers.iter().map(|it| it.events).min().unwrap_or(0);
+            let arrived = peers.iter().map(Subscriber::events).min().flatten();
             if now() >= end {
-                return Ok(arrived);
+                return Ok(arrived.unwrap_or(0));
             }
-            while published < arrived + IN_FLIGHT && peers.iter().all(|it| it.subscribed) {
-                let (client, kind, payload) = (&mut peers[0].client, Kind::Plain, &PAYLOAD);
-                client.publish(&GameEvent {
-                    kind,
-                    region: REGION,
-                    entity: client.entity(0),
-                    vector: None,
-                    payload,
-                })?;
+            while arrived.is_some_and(|arrived| published < arrived + IN_FLIGHT) {
+                peers[0].publish()?;
                 published += 1;
             }
-            peers[0].serve();
-            let time = now();
-            peers
-                .iter_mut()
-                .filter(|it| it.client.next_transmit() <= time)
-                .for_each(Peer::serve);
+            peers[0].serve()?;
+            let mut due = peers.iter_mut().filter(|it| it.is_due());
+            due.try_for_each(Subscriber::serve)?;
             let count = epoll.wait(&mut ready, 1_u8)?;
-            ready[..count]
-                .iter()
-                .for_each(|it| peers[it.data() as usize].serve());
+            for event in &ready[..count] {
+                peers[event.data() as usize].serve()?;
+            }
         }
     };
     let give_up = now() + PATIENCE;
-    while play(&mut peers, WARM_UP)? == 0 {
+    while play(WARM_UP)? == 0 {
         ensure!(now() < give_up, "no event came through");
     }
-    let (first, start, ran) = (play(&mut peers, WARM_UP)?, now(), run_time(&relays[0])?);
-    let events = play(&mut peers, MEASURED)? - first;
+    let (first, start, ran) = (play(WARM_UP)?, now(), run_time(server)?);
+    let events = play(MEASURED)? - first;
     let elapsed = now() - start;
     Ok(Figures {
         events_per_second: events as f64 / elapsed.as_secs_f64(),
-        busy: (run_time(&relays[0])? - ran).div_duration_f64(elapsed),
+        busy: (run_time(server)? - ran).div_duration_f64(elapsed),
     })
+}
+
+fn client(number: u8, token_keys: Option<&Keyring>) -> Result<Client> {
+    let seed = [number; 32];
+    let Some(keys) = token_keys else {
+        return Ok(Client::new(seed));
+    };
+    let mut grant = Grant::new(number.to_string(), SystemTime::now() + 10 * PATIENCE);
+    grant.read.push(REGION.0..=REGION.0);
+    grant.write.clone_from(&grant.read);
+    Ok(Client::with_token(Token::issue(keys, &grant, seed)?, seed))
+}
+
+fn trial(contender: &str) -> Result<Figures> {
+    let mesh = Mesh::new(&binary(), &[Leg::default()])?;
+    let host = mesh.attach(0, Leg::default())?;
+    if contender == NATS {
+        let server = nats::start(&mesh.hosts[0])?;
+        let peers = (0..PLAYERS).map(|_| NatsClient::connect(&host, &mesh.hosts[0]));
+        return measure(server.id(), &mut peers.collect::<Result<Vec<_>>>()?);
+    }
+    let mut flags = format!("--max-rate 1000000 {contender}");
+    let mut token_keys = None;
+    if contender == WITH_TOKENS {
+        flags += &format!(" {}", mesh.key.display());
+        token_keys = Some(Keyring::parse(&fs::read_to_string(&mesh.key)?)?);
+    }
+    let relays = mesh.start_all(&flags)?;
+    let player = |number| {
+        let mut client = client(number as u8, token_keys.as_ref())?;
+        client.subscribe(REGION)?;
+        let socket = host.enter(|| UdpSocket::bind((host.ipv4, 0)))?;
+        socket.connect(mesh.address(0))?;
+        socket.set_nonblocking(true)?;
+        Ok(Player {
+            client,
+            socket,
+            events: None,
+        })
+    };
+    let mut players = (0..PLAYERS).map(player).collect::<Result<Vec<_>>>()?;
+    measure(relays[0].id(), &mut players)
 }
 
 pub(super) fn run(options: &Options) -> Result<bool> {
     let contenders = [
-        "--io xdp",
-        "--io xdp --unsigned",
+        SIGNED,
+        UNSIGNED,
+        WITH_TOKENS,
         "--io socket",
         "--io socket --unsigned",
+        NATS,
     ];
-    Runs::measure(contenders, options.repeats, trial)?.print(&[
+    let runs = Runs::measure(contenders, options.repeats, trial)?;
+    runs.print(&[
         ("events/s", |it| it.events_per_second, 0),
-        ("relay's core %", |it| it.busy * 100.0, 0),
+        ("server's core %", |it| it.busy * 100.0, 0),
         (
-            "relay's ns a delivery",
-            |it| it.busy * 1e9 / it.events_per_second / PLAYERS as f64,
-            0,
+            "million deliveries per CPU second",
+            |it| it.deliveries_per_cpu_second() / 1e6,
+            2,
         ),
     ])?;
-    Ok(true)
+    let signing = runs.ratio(SIGNED, UNSIGNED, |it| it.events_per_second);
+    let against_nats = runs.ratio(WITH_TOKENS, NATS, Figures::deliveries_per_cpu_second);
+    Ok(AtLeast(0.8).judge("signed against unsigned", signing)
+        & AtLeast(1.0).judge(
+            "signed and with tokens, against NATS for its CPU",
+            against_nats,
+        ))
 }

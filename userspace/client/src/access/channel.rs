@@ -66,6 +66,32 @@ pub trait Message {
     fn emit(&self, out: &mut Vec<u8>);
 }
 
+/// Something that puts several messages in one record.
+pub trait Packer<T> {
+    /// Appends some of the first `messages`, within `limit`, and returns how many. If that is none,
+    /// what it has appended is discarded.
+    fn pack<'a>(
+        &mut self,
+        messages: impl Iterator<Item = &'a T> + Clone,
+        out: &mut Vec<u8>,
+        limit: usize,
+    ) -> usize
+    where
+        T: 'a;
+}
+
+/// Leaves each message in a record of its own.
+struct Singly;
+
+impl<T> Packer<T> for Singly {
+    fn pack<'a>(&mut self, _: impl Iterator<Item = &'a T>, _: &mut Vec<u8>, _: usize) -> usize
+    where
+        T: 'a,
+    {
+        0
+    }
+}
+
 struct Sent<T> {
     /// The message, until it is selectively acknowledged.
     message: Option<T>,
@@ -190,23 +216,49 @@ impl<T: Message> Outbox<T> {
         !self.due.is_empty()
     }
 
+    fn message(&self, number: u64) -> Option<&T> {
+        let sent = self.sent.get(number.checked_sub(self.first)? as usize)?;
+        sent.message.as_ref()
+    }
+
+    /// The due messages from the first on, for as long as their numbers are consecutive.
+    fn due_in_a_row(&self, first: u64) -> impl Iterator<Item = &T> + Clone {
+        let numbers = self.due.iter().zip(first..);
+        numbers.map_while(|(due, next)| self.message(next).filter(|_| *due == next))
+    }
+
     /// Appends as many of the due messages as fit in a frame of `limit` bytes.
     pub fn fill(&mut self, frame: &mut Vec<u8>, limit: usize) {
+        self.fill_with(&mut Singly, frame, limit);
+    }
+
+    /// The same for a receiver that reads what `packer` writes.
+    pub fn fill_with(&mut self, packer: &mut impl Packer<T>, frame: &mut Vec<u8>, limit: usize) {
         while let Some(&number) = self.due.front() {
-            if let Some(message) = self.get(number).and_then(|sent| sent.message.as_ref()) {
+            let mut count = 1;
+            if let Some(message) = self.message(number) {
                 let record_start = frame.len();
                 frame.put_u64(number);
                 let length_at = frame.len();
                 frame.put_u16(0);
                 let message_start = frame.len();
-                message.emit(frame);
+                count = packer.pack(self.due_in_a_row(number), frame, limit);
+                if count == 0 {
+                    frame.truncate(message_start);
+                    message.emit(frame);
+                    count = 1;
+                }
                 if frame.len() > limit {
                     return frame.truncate(record_start);
                 }
                 let length = (frame.len() - message_start) as u16;
                 frame[length_at..message_start].copy_from_slice(&length.to_be_bytes());
             }
-            self.due.pop_front();
+            self.due.drain(..count);
+            // What did not fit a run goes best in the next frame's.
+            if count > 1 && limit - frame.len() < limit / 2 {
+                return;
+            }
         }
     }
 }
@@ -235,6 +287,18 @@ impl<T> Inbox<T> {
     /// Stores a message for which [`Self::wants`] was true.
     pub fn insert(&mut self, number: u64, message: T) {
         self.waiting.insert(number, message);
+    }
+
+    /// The number of the first message that has not been taken.
+    pub fn next(&self) -> u64 {
+        self.next
+    }
+
+    /// Counts a wanted message as taken without storing it, if it is the next. Says whether it is.
+    pub fn skip(&mut self, number: u64) -> bool {
+        let is_next = number == self.next;
+        self.next += u64::from(is_next);
+        is_next
     }
 
     /// The next message in order, if it is here.

@@ -3,6 +3,7 @@
 use bytes::{Buf, BufMut};
 
 use super::channel::Message;
+use super::run;
 use crate::event::{GameEvent, Region};
 use crate::stamp::Stamped;
 use crate::time::MeshTime;
@@ -22,6 +23,7 @@ const GAP: u8 = 4;
 const STATE: u8 = 5;
 const STATE_END: u8 = 6;
 const SLOWED: u8 = 7;
+pub(super) const RUN: u8 = 8;
 
 /// Why a relay did not do what a client asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -76,6 +78,8 @@ pub struct Wants {
     pub gaps: bool,
     /// The region's latest takeover.
     pub takeover: bool,
+    /// The client reads records that hold several events, of any region.
+    pub runs: bool,
 }
 
 /// Reads a last byte of flags, which the first release leaves out.
@@ -103,13 +107,14 @@ impl<'a> Request<'a> {
             PUBLISH => Self::Publish(GameEvent::parse(bytes)?),
             SUBSCRIBE => {
                 let region = Region(bytes.try_get_u32()?);
-                let [state, gaps, takeover] = optional_flags(bytes);
+                let [state, gaps, takeover, runs] = optional_flags(bytes);
                 Self::Subscribe(
                     region,
                     Wants {
                         state,
                         gaps,
                         takeover,
+                        runs,
                     },
                 )
             }
@@ -130,7 +135,7 @@ impl<'a> Request<'a> {
             Self::Subscribe(region, wants) => {
                 out.put_u8(SUBSCRIBE);
                 out.put_u32(region.0);
-                out.put_flags([wants.state, wants.gaps, wants.takeover]);
+                out.put_flags([wants.state, wants.gaps, wants.takeover, wants.runs]);
             }
             Self::Unsubscribe(region) => {
                 out.put_u8(UNSUBSCRIBE);
@@ -191,6 +196,29 @@ pub enum Reply {
 }
 
 impl Reply {
+    /// Appends the replies in a record, which have consecutive numbers. After an error, it has
+    /// appended those that could be read.
+    pub fn parse_record(bytes: &[u8], replies: &mut Vec<Self>) -> Parsed<()> {
+        match bytes {
+            [RUN, rest @ ..] => run::parse(rest, replies),
+            _ => Self::parse(bytes).map(|reply| replies.push(reply)),
+        }
+    }
+
+    /// Whether both are clones of one event, with the same flags.
+    #[inline]
+    pub(super) fn is_copy_of(&self, other: &Self) -> bool {
+        let parts = |reply| match reply {
+            &Self::Event {
+                ref event,
+                late,
+                report,
+            } => Some((event.address(), late, report)),
+            _ => None,
+        };
+        parts(self).is_some_and(|ours| Some(ours) == parts(other))
+    }
+
     /// Reads a reply that fills `bytes`.
     pub fn parse(mut bytes: &[u8]) -> Parsed<Self> {
         Ok(match bytes.try_get_u8()? {

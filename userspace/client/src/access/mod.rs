@@ -2,11 +2,13 @@
 //! After it, each side sends numbered messages, and resends them until they are acknowledged.
 //!
 //! `frame` has the datagrams, `message` the messages inside them, and `channel` makes them
-//! reliable. `secure` encrypts the session of a client that has a token.
+//! reliable. `run` packs several events into one record. `secure` encrypts the session of a client that has a token.
 
 mod channel;
 mod frame;
 mod message;
+mod run;
+mod run_cache;
 mod secure;
 
 pub use channel::{ACK_DELAY, Inbox, MAX_REQUESTS, Outbox};
@@ -15,4 +17,5 @@ pub use frame::{
     is_access, player_id, server_proof,
 };
 pub use message::{Refusal, Reply, Request, Wants};
+pub use run_cache::RunCache;
 pub use secure::Encryption;

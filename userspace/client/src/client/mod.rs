@@ -151,6 +151,7 @@ impl Client {
             state,
             gaps: true,
             takeover: false,
+            runs: true,
         };
         let number = self.requests.push(Request::Subscribe(region, wants))?;
         self.subscriptions.add(region, number, state);

@@ -74,6 +74,8 @@ pub(super) struct Session {
     outbox: Outbox<Vec<u8>>,
     /// A message that was passed on early, or cannot be read, leaves `None` in its place.
     inbox: Inbox<Option<Delivery>>,
+    /// A buffer for the replies of one record.
+    replies: Vec<Reply>,
     /// These are sent as the session's first requests.
     renewals: Vec<Renewal>,
     /// The game's number for the first request after the renewals.
@@ -156,33 +158,42 @@ impl Session {
             .mesh_clock
             .sample(header.time + header.last_hop, arrived);
 
-        for (number, message) in records {
+        let mut replies = std::mem::take(&mut self.replies);
+        for (first, record) in records {
             self.frame_due = self.frame_due.min(arrived + ACK_DELAY);
-            if !self.inbox.wants(number, u16::MAX.into()) {
-                continue;
-            }
             // One that cannot be read may be of a later version, so it is acknowledged and ignored.
-            let delivery = Reply::parse(message).ok().map(|mut reply| {
-                let mut due = arrived;
-                match &mut reply {
-                    Reply::Refused(request, _) => *request = self.game_number(*request),
-                    Reply::Event { event, report, .. } => {
-                        // The relay can do without a report, so none may hold up the game's requests.
-                        if *report && self.outbox.len() + requests.len() < MAX_REQUESTS {
-                            requests.push_own(Request::Arrived(number, clock.time(arrived)));
-                        }
-                        due = clock.instant(event.time() + header.lag);
-                    }
-                    _ => {}
+            let unreadable = Reply::parse_record(record, &mut replies)
+                .err()
+                .map(|_| None);
+            let messages = replies.drain(..).map(Some).chain(unreadable);
+            for (number, reply) in (first..=u64::MAX).zip(messages) {
+                if !self.inbox.wants(number, u16::MAX.into()) {
+                    continue;
                 }
-                Delivery { reply, due }
-            });
-            self.deliver_in_order(number, delivery, ready);
-            // A gap is reported at once, so that the relay resends sooner.
-            if self.inbox.ack().next <= number {
-                self.frame_due = arrived;
+                let delivery = reply.map(|mut reply| {
+                    let mut due = arrived;
+                    match &mut reply {
+                        Reply::Refused(request, _) => *request = self.game_number(*request),
+                        Reply::Event { event, report, .. } => {
+                            // The relay can do without a report, so none may hold up the game's
+                            // requests.
+                            if *report && self.outbox.len() + requests.len() < MAX_REQUESTS {
+                                requests.push_own(Request::Arrived(number, clock.time(arrived)));
+                            }
+                            due = clock.instant(event.time() + header.lag);
+                        }
+                        _ => {}
+                    }
+                    Delivery { reply, due }
+                });
+                self.deliver_in_order(number, delivery, ready);
+                // A gap is reported at once, so that the relay resends sooner.
+                if self.inbox.next() <= number {
+                    self.frame_due = arrived;
+                }
             }
         }
+        self.replies = replies;
     }
 
     /// Passes replies on in the order of their numbers. Only an event that is not correlated need
@@ -196,7 +207,11 @@ impl Session {
         ready.extend(delivery.take_if(
             |it| matches!(&it.reply, Reply::Event { event, .. } if !event.kind().is_correlated()),
         ));
-        self.inbox.insert(number, delivery);
+        if self.inbox.skip(number) {
+            ready.extend(delivery);
+        } else {
+            self.inbox.insert(number, delivery);
+        }
         while let Some((_, delivery)) = self.inbox.pop() {
             ready.extend(delivery);
         }

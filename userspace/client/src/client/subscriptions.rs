@@ -82,6 +82,7 @@ impl Subscriptions {
                 state: subscription.wants_state,
                 gaps: true,
                 takeover: subscription.reclaiming,
+                runs: true,
             };
             Renewal {
                 request: Request::Subscribe(region, wants).to_bytes(),

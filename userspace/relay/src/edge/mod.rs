@@ -14,7 +14,7 @@ mod subscriptions;
 
 use std::time::Duration;
 
-use fairlag_client::internal::{ClockOffset, Frame, Records, Reply, Up};
+use fairlag_client::internal::{ClockOffset, Frame, Records, Reply, RunCache, Up};
 use fairlag_client::{Kind, Region};
 use fairlag_core::internal::sooner;
 use fairlag_core::{Datagram, Event, Instant};
@@ -38,6 +38,8 @@ pub(crate) struct Edge {
     wakeups: WakeQueue,
     /// A buffer for outgoing frames.
     frame: Vec<u8>,
+    /// The runs that this poll has encoded.
+    runs: RunCache,
     /// Whether the settings have changed since the last call of `expire`.
     pub(crate) settings_changed: bool,
 }
@@ -49,6 +51,7 @@ impl Edge {
             subscribers: SubscriberTable::default(),
             wakeups: WakeQueue::default(),
             frame: Vec::new(),
+            runs: RunCache::default(),
             settings_changed: false,
         }
     }
@@ -270,7 +273,7 @@ impl Edge {
             let session = &mut self.table.sessions[index];
             match session.release_events(delay_bound, &backbone.regions, cx) {
                 Ok(events_due) => {
-                    let frame_due = session.transmit(&mut self.frame, cx);
+                    let frame_due = session.transmit(&mut self.frame, &mut self.runs, cx);
                     if let Some(due) = sooner(sooner(requests_due, events_due), frame_due) {
                         self.wakeups.wake_at(index, due);
                     }
@@ -285,6 +288,7 @@ impl Edge {
                 lagging_regions.extend(session.subscriptions.regions());
             }
         }
+        self.runs.clear();
         for region in lagging_regions {
             let backlog = || self.least_backlog(region, now);
             backbone
@@ -329,7 +333,7 @@ impl Edge {
     pub(crate) fn drain(&mut self, backbone: &Backbone, cx: &mut PollContext) {
         for (_, session) in &mut self.table.sessions {
             session.downlink.drain(&backbone.regions, cx);
-            session.transmit(&mut self.frame, cx);
+            session.transmit(&mut self.frame, &mut self.runs, cx);
         }
     }
 }

@@ -185,6 +185,7 @@ impl RequestHandler<'_, '_> {
         if !self.session.credentials.may_subscribe(region) {
             return Err(Refusal::Forbidden);
         }
+        self.session.reads_runs |= wants.runs;
         let now = self.cx.now;
         let limit = match self.session.identity.is_server {
             true => MAX_SERVER_SUBSCRIPTIONS,

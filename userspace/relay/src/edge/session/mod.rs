@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use fairlag_client::MeshTime;
 use fairlag_client::internal::{
-    ACK_DELAY, Cookie, Down, Encryption, Frame, Inbox, MAX_REQUESTS, Records, Request, Up,
+    ACK_DELAY, Cookie, Down, Encryption, Frame, Inbox, MAX_REQUESTS, Records, Request, RunCache, Up,
 };
 use fairlag_core::internal::{Bucket, RttEstimator, millis, sooner};
 use fairlag_core::{Instant, Path};
@@ -63,6 +63,8 @@ pub(super) struct Session {
     pub(super) last_stamp: MeshTime,
     pub(super) published: u64,
     pub(super) downlink: Downlink,
+    /// Whether the client reads records that hold several events.
+    pub(super) reads_runs: bool,
     /// When a frame must leave even if it has no messages, to acknowledge the client's.
     ack_due: Option<Instant>,
     last_sent: Instant,
@@ -90,6 +92,7 @@ impl Session {
             last_stamp: MeshTime::ZERO,
             published: 0,
             downlink: Downlink::new(now),
+            reads_runs: false,
             ack_due: None,
             last_sent: Instant::ZERO,
         }
@@ -214,6 +217,7 @@ impl Session {
     pub(super) fn transmit(
         &mut self,
         frame: &mut Vec<u8>,
+        runs: &mut RunCache,
         cx: &mut PollContext,
     ) -> Option<Instant> {
         let now = cx.now;
@@ -234,7 +238,11 @@ impl Session {
                 lag,
             };
             Frame::Down(header, Records::default()).emit(frame);
-            outbox.fill(frame, Encryption::frame_limit(self.encryption.as_deref()));
+            let limit = Encryption::frame_limit(self.encryption.as_deref());
+            match self.reads_runs {
+                true => outbox.fill_with(runs, frame, limit),
+                false => outbox.fill(frame, limit),
+            }
             if let Some(encryption) = &mut self.encryption {
                 encryption.seal(frame);
             }
