@@ -272,7 +272,12 @@ impl CapacityEstimator {
                 since: now,
             });
         }
-        self.set(rate, Reason::Saturated, now);
+        let crossed = if seen.is_counted_by_acks {
+            CROSSED
+        } else {
+            1.0
+        };
+        self.set(rate * crossed, Reason::Saturated, now);
         (self.volatility, self.blind_rest) = (FIRST_VOLATILITY, now + BLIND_REST);
         self.phase = Phase::Testing {
             before: self.checkpoint(),

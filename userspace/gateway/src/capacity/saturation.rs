@@ -20,8 +20,8 @@ const LONGEST_SPAN: Duration = millis(320);
 /// The most by which level rates differ from their mean, as a part of it.
 const TOLERANCE: f64 = 0.025;
 
-/// An upload is counted before the link, so its rate includes what the queue gains or drops.
-const CROSSED: f64 = 0.985;
+/// No flow would show an estimate to be too high, so this part of the level rate is taken.
+const TRUSTED: f64 = 0.985;
 
 /// Under half a Mbit/s, a level rate is more likely a stream's than a link's.
 const LEAST_RATE: f64 = 60e3;
@@ -39,5 +39,5 @@ pub(super) fn level_rate(delivery: &DeliveryHistory, lag: Duration) -> Option<f6
         let sample = delivery.between(span * (index + 1), span * index);
         (sample.rate - mean).abs() <= (mean * TOLERANCE).max(sample.error / 2.0)
     };
-    (0..SPANS).all(is_level).then_some(mean * CROSSED)
+    (0..SPANS).all(is_level).then_some(mean * TRUSTED)
 }

@@ -185,6 +185,10 @@ pub(super) const UNDER_OFFER: f64 = 0.98;
 /// Once there is an estimate, a level rate further below it than this is a sender's own.
 pub(super) const NEAR_CAPACITY: f64 = 0.97;
 
+/// Their uploads are counted before the link, with what the queue gains or drops. At least this part
+/// has crossed it.
+pub(super) const CROSSED: f64 = 0.98;
+
 /// Their queue cannot be measured. The first may be a whole buffer, which the test's offer drains
 /// by 150 ms in this time. One that a probe has left is far shorter.
 pub(super) const FIRST_BLIND_DRAIN: Duration = Duration::from_secs(1);
