@@ -39,7 +39,7 @@ const BATCHING_PLAYERS_AT_FASTEST_PACE: u32 = 2;
 /// At a slower pace it takes this many players, who between them act about once a beat.
 const BATCHING_PLAYERS: u32 = 8;
 
-/// Watermarks that follow actions are also sent this often, in case some were lost.
+/// Watermarks that follow an action are sent once more after this time, in case they were lost.
 const STANDBY_PACE: Duration = Duration::from_millis(16);
 
 /// This many players act more often than each half beat, so they share a frame that often.
@@ -74,6 +74,8 @@ pub(super) struct WatermarkTimer {
     /// Whether watermarks follow each action.
     is_on_demand: bool,
     owed: Option<Owed>,
+    /// Whether there has been an action since the last watermarks.
+    has_new_action: bool,
     thread_is_free: Instant,
     /// Whether the host has been told that arrivals at the port may wait for the beat.
     patient: bool,
@@ -91,6 +93,7 @@ impl WatermarkTimer {
             interval: None,
             is_on_demand: false,
             owed: None,
+            has_new_action: false,
             thread_is_free: Instant::ZERO,
             patient: false,
         }
@@ -124,7 +127,8 @@ impl WatermarkTimer {
     }
 
     pub(super) fn set_terms(&mut self, terms: &LinkTerms, now: Instant) {
-        if terms.pace < self.terms.pace || terms.is_only_link != self.terms.is_only_link {
+        let modes = [terms, &self.terms].map(|it| (it.is_only_link, it.holds_nothing));
+        if terms.pace < self.terms.pace || modes[0] != modes[1] {
             self.beat = self.beat.map(|beat| beat.min(now));
         }
         let pace = terms.pace.clamp(FASTEST_PACE, SLOWEST_PACE);
@@ -149,6 +153,7 @@ impl WatermarkTimer {
 
     /// Takes note of an action that the other players' watermarks will have passed at `time`.
     pub(super) fn on_action(&mut self, time: Instant) {
+        self.has_new_action = true;
         if self.is_on_demand {
             let (first, last) = self.owed.map_or((time, time), |it| (it.first, it.last));
             self.owed = Some(Owed {
@@ -175,11 +180,13 @@ impl WatermarkTimer {
         let agree = self.may_group() && messages == 1;
         let is_self_sufficient = agree && self.terms.is_only_link && !holds_nothing && in_play > 1;
         self.is_on_demand = is_self_sufficient && in_play < CROWD;
+        let was_owed = self.owed.is_some();
         self.owed = self.owed.filter(|it| it.last > settled).map(|it| Owed {
             first: it.last,
             ..it
         });
 
+        let has_new_action = std::mem::take(&mut self.has_new_action) || was_owed;
         let grouped = in_play.saturating_sub(messages);
         let least_pace = ALONE.pace * messages + IN_GROUP.pace * grouped;
         self.beat = (in_play > 0).then(|| {
@@ -187,7 +194,8 @@ impl WatermarkTimer {
             self.thread_is_free = host.book(work, now);
             let after = |pace: Duration| self.thread_is_free.max(now + pace.max(least_pace));
             match (is_self_sufficient, self.is_on_demand) {
-                (true, true) => after(STANDBY_PACE).last_beat(),
+                (true, true) if has_new_action => after(STANDBY_PACE).last_beat(),
+                (true, true) => after(SLOWEST_PACE).last_beat(),
                 (true, false) => after(CROWD_PACE).last_half_beat(),
                 (false, _) => after(pace).last_beat(),
             }
