@@ -45,6 +45,7 @@ pub(super) struct Layout<'a> {
     /// Only fairlag is given more than one.
     pub(super) matches: u16,
     pub(super) server_flags: &'a str,
+    pub(super) workers: u8,
     pub(super) peer_workers: u8,
 }
 
@@ -57,6 +58,7 @@ impl<'a> Layout<'a> {
             game,
             matches: 1,
             server_flags: "",
+            workers: 1,
             peer_workers: 1,
         }
     }
@@ -160,7 +162,10 @@ impl<'a> Chain<'a> {
         };
         start(
             host,
-            &format!("{role} --config {config} --key-file {key} --io {io} --workers 1 {flags}"),
+            &format!(
+                "{role} --config {config} --key-file {key} --io {io} --workers {} {flags}",
+                self.layout.workers
+            ),
         )
     }
 

@@ -222,11 +222,13 @@ pub(super) fn parse(mut bytes: &[u8], replies: &mut Vec<Reply>) -> Parsed<()> {
 
 #[cfg(test)]
 mod tests {
+    use fairlag_core::Instant;
     use fairlag_tunnel::Key;
     use proptest::collection::vec;
     use proptest::prelude::*;
 
     use super::*;
+    use crate::access::{Outbox, RunCache};
     use crate::event::{Entity, GameEvent, Kind, PlayerId, Region};
     use crate::signer::{Signer, sign_all};
     use crate::stamp::{EventId, RelayId, Stamp, UnsignedEvent};
@@ -293,6 +295,34 @@ mod tests {
             (signed.1, signed.0.len()),
             (16, unsigned.0.len() + SIGNATURE_PART)
         );
+    }
+
+    #[test]
+    fn subscribers_who_share_a_cache_each_get_their_own_events_in_few_frames() {
+        let all = events(&[32; 48], true);
+        let mut flagged = all.clone();
+        if let Reply::Event { late, .. } = &mut flagged[5] {
+            *late = true;
+        }
+        let mut cache = RunCache::default();
+        for sent in [&all[..4], &all, &all, &flagged, &all[..20], &all[3..]] {
+            let mut outbox = Outbox::default();
+            (sent.iter()).for_each(|it| outbox.push(it.clone(), Instant::ZERO));
+            let (mut received, mut frames) = (Vec::new(), 0);
+            while outbox.has_due() {
+                let mut frame = Vec::new();
+                outbox.fill_with(&mut cache, &mut frame, 1180);
+                let mut rest = &frame[..];
+                while !rest.is_empty() {
+                    assert_eq!(rest.get_u64(), received.len() as u64);
+                    let length = rest.get_u16().into();
+                    Reply::parse_record(rest.slice(length).unwrap(), &mut received).unwrap();
+                }
+                frames += 1;
+            }
+            assert_eq!(received, sent);
+            assert!(frames <= 3, "{frames} frames, where single events take 12");
+        }
     }
 
     proptest! {

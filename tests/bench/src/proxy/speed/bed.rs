@@ -58,6 +58,7 @@ impl Bed {
             game: (game, GAME_PORT).into(),
             matches,
             server_flags: "",
+            workers: 1,
             peer_workers: self.peer_workers,
         }
     }

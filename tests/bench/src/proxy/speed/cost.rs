@@ -8,7 +8,7 @@ use fairlag_test_support::Samples;
 use super::bed::Bed;
 use super::{PEERS, PROXIES};
 use crate::proxy::Options;
-use crate::proxy::chain::Contender::{self, Direct, Nginx, Xdp, XdpBusy};
+use crate::proxy::chain::Contender::{self, Direct, Nginx, QuilkinXdp, Xdp, XdpBusy};
 use crate::runs::Runs;
 use crate::target::Bound::AtMost;
 
@@ -56,8 +56,11 @@ pub(super) fn crowd(options: &Options) -> Result<bool> {
             added / best
         );
     }
+    let delay = |part| runs.ratio(Xdp, QuilkinXdp, |it| it.delays_us.percentile(part));
     Ok(
-        AtMost(0.5).judge("xdp, added CPU against the best peer's", added(Xdp) / best)
+        AtMost(0.2).judge("xdp, added CPU against the best peer's", added(Xdp) / best)
+            & AtMost(1.0).judge("xdp, median delay against Quilkin's", delay(50.0))
+            & AtMost(1.0).judge("xdp, p99 delay against Quilkin's", delay(99.0))
             & AtMost(0.0).judge("xdp, lost", runs.spread(Xdp, |it| it.lost as f64).most),
     )
 }

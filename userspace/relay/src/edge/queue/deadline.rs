@@ -31,6 +31,16 @@ const OVERLOAD_ENDS: f64 = 0.98;
 /// Each gap between two departures has a weight of one in this many in the measured work.
 const WORK_SPAN: u32 = 16;
 
+/// Gives `sample` a weight of one in `span`. It runs for every delivery, and dividing a `Duration`
+/// takes several divisions.
+fn moving_mean(mean: Duration, sample: Duration, span: u32) -> Duration {
+    let [mean, sample] = [mean, sample].map(|it| it.as_nanos() as u64);
+    let sum = mean
+        .saturating_mul((span - 1).into())
+        .saturating_add(sample);
+    Duration::from_nanos(sum / u64::from(span))
+}
+
 /// Measures how fast events come for a client, and how fast it takes them.
 #[derive(Default)]
 pub(super) struct LoadMeter {
@@ -52,13 +62,13 @@ impl LoadMeter {
         if let Some(last) = self.last_arrival.replace(now) {
             self.arrivals = (self.arrivals + 1).min(ARRIVAL_SPAN);
             let gap = (now - last).min(Self::MAX_GAP);
-            self.arrival_gap = (self.arrival_gap * (self.arrivals - 1) + gap) / self.arrivals;
+            self.arrival_gap = moving_mean(self.arrival_gap, gap, self.arrivals);
         }
     }
 
     pub(super) fn note_departure(&mut self, is_next_due: bool, now: Instant) {
         if let Some(since) = self.busy_since {
-            self.departure_gap = (self.departure_gap * (WORK_SPAN - 1) + (now - since)) / WORK_SPAN;
+            self.departure_gap = moving_mean(self.departure_gap, now - since, WORK_SPAN);
         }
         self.busy_since = is_next_due.then_some(now);
     }
