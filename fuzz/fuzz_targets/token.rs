@@ -27,5 +27,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         frame.emit(&mut again);
         assert_eq!(Frame::parse(&again), Ok(frame));
     }
-    drop((Request::parse(bytes), Reply::parse_record(bytes, &mut Vec::new())));
+    drop((
+        Request::parse(bytes),
+        Reply::parse_record(bytes, &mut Vec::new()),
+    ));
 });
