@@ -27,8 +27,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         frame.emit(&mut again);
         assert_eq!(Frame::parse(&again), Ok(frame));
     }
-    drop((
-        Request::parse(bytes),
-        Reply::parse_record(bytes, &mut Vec::new()),
-    ));
+    let _ = Request::parse(bytes);
+    let _ = Reply::parse_record(bytes, &mut Vec::new());
 });
