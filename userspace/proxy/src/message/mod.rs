@@ -1,11 +1,16 @@
 //! The messages that the proxies exchange through the tunnel.
 
+mod fields;
+#[cfg(test)]
+mod tests;
+
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use fairlag_core::internal::BEAT;
 
+use self::fields::{Reader, Writer};
 use crate::details::GameFault;
 use crate::rounds::Round;
 
@@ -28,11 +33,6 @@ pub(crate) const MAX_GROUP: usize = 1024;
 
 /// The longest head is that of a Join with a seat, at 45 bytes.
 const MAX_HEAD: usize = 48;
-
-/// A packed reaction has three bytes. This many bits are its microseconds, and the others say how
-/// many rounds older the next reaction's update is, or are zero in the last.
-const PACKED_TIME_BITS: u32 = 21;
-const MAX_PACKED_GAP: i32 = 7;
 
 /// How reactions are written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -363,258 +363,4 @@ pub(crate) fn address_bytes(address: SocketAddr) -> [u8; 18] {
     bytes[..16].copy_from_slice(&mapped(address.ip()).octets());
     bytes[16..].copy_from_slice(&address.port().to_be_bytes());
     bytes
-}
-
-/// The packed form of each reaction, if there are any and all fit it.
-fn pack(reactions: &Reactions) -> Option<ArrayVec<u32, WINDOW>> {
-    let mut packed = ArrayVec::new();
-    for (index, (round, reaction)) in reactions.iter().enumerate() {
-        let gap = match reactions.get(index + 1) {
-            Some((older, _)) => {
-                Some(round.since(*older)).filter(|it| (1..=MAX_PACKED_GAP).contains(it))?
-            }
-            None => 0,
-        };
-        let time = Some(micros(*reaction)).filter(|it| it >> PACKED_TIME_BITS == 0)?;
-        packed.push(gap.cast_unsigned() << PACKED_TIME_BITS | time);
-    }
-    (!packed.is_empty()).then_some(packed)
-}
-
-struct Writer(Head);
-
-impl Writer {
-    fn new(kind: u8, player: PlayerId) -> Self {
-        Self(Head::new()).bytes(&[kind]).u32(player.0)
-    }
-
-    fn bytes(mut self, bytes: &[u8]) -> Self {
-        let fits = self.0.try_extend_from_slice(bytes).is_ok();
-        debug_assert!(fits, "Head holds the longest head");
-        self
-    }
-
-    fn u32(self, value: u32) -> Self {
-        self.bytes(&value.to_be_bytes())
-    }
-
-    fn address(self, address: SocketAddr) -> Self {
-        self.bytes(&address_bytes(address))
-    }
-
-    fn reactions(mut self, reactions: &Reactions, encoding: Encoding) -> Self {
-        if encoding == Encoding::Packed
-            && let Some(packed) = pack(reactions)
-        {
-            self.0[0] |= kind::PACKED;
-            let head = self.u32(reactions[0].0.0);
-            return (packed.iter()).fold(head, |head, it| head.bytes(&it.to_be_bytes()[1..]));
-        }
-        let counted = self.bytes(&[reactions.len() as u8]);
-        reactions.iter().fold(counted, |head, (round, reaction)| {
-            head.u32(round.0).u32(micros(*reaction))
-        })
-    }
-}
-
-struct Reader<'a>(&'a [u8]);
-
-impl Reader<'_> {
-    fn bytes<const N: usize>(&mut self) -> Option<[u8; N]> {
-        let (bytes, rest) = self.0.split_first_chunk()?;
-        self.0 = rest;
-        Some(*bytes)
-    }
-
-    fn u32(&mut self) -> Option<u32> {
-        self.bytes().map(u32::from_be_bytes)
-    }
-
-    fn duration(&mut self) -> Option<Duration> {
-        self.u32()
-            .map(|micros| Duration::from_micros(micros.into()))
-    }
-
-    fn address(&mut self) -> Option<SocketAddr> {
-        let ip = Ipv6Addr::from(self.bytes::<16>()?).to_canonical();
-        Some(SocketAddr::new(ip, u16::from_be_bytes(self.bytes()?)))
-    }
-
-    fn packed_reactions(&mut self) -> Option<Reactions> {
-        let (mut round, mut reactions) = (self.u32()?, Reactions::new());
-        loop {
-            let [high, middle, low] = self.bytes()?;
-            let packed = u32::from_be_bytes([0, high, middle, low]);
-            let time = Duration::from_micros((packed % (1 << PACKED_TIME_BITS)).into());
-            reactions.try_push((Round(round), time)).ok()?;
-            match packed >> PACKED_TIME_BITS {
-                0 => return Some(reactions),
-                gap => round = round.wrapping_sub(gap),
-            }
-        }
-    }
-
-    fn reactions(&mut self, encoding: Encoding) -> Option<Reactions> {
-        if encoding == Encoding::Packed {
-            return self.packed_reactions();
-        }
-        let [count] = self.bytes()?;
-        let mut reactions = Reactions::new();
-        for _ in 0..count {
-            let reaction = (Round(self.u32()?), self.duration()?);
-            reactions.try_push(reaction).ok()?;
-        }
-        Some(reactions)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const PLAYER: PlayerId = PlayerId(0x0102_0304);
-    const V4: &str = "00000000000000000000ffffc0000201 1f90";
-    const V6: &str = "20010db8000000000000000000000001 0009";
-
-    fn bytes(text: &str) -> Vec<u8> {
-        hex::decode(text.replace(' ', "")).unwrap()
-    }
-
-    fn joined((head, payload): (Head, &[u8])) -> Vec<u8> {
-        [&head[..], payload].concat()
-    }
-
-    #[test]
-    fn messages_up_have_these_bytes() {
-        let reactions: Reactions = [(9, 1000), (7, 65536)]
-            .map(|(round, micros)| (Round(round), Duration::from_micros(micros)))
-            .into_iter()
-            .collect();
-        let (seq, address) = (Seq(5), "192.0.2.1:8080".parse().unwrap());
-        let join = |seat| Up::Join { seq, address, seat };
-        let action = Up::Action {
-            seq,
-            reactions: reactions.clone(),
-            payload: b"hi",
-        };
-        let repeat = Up::Repeat {
-            seq,
-            reactions: reactions.clone(),
-            payload: b"hi",
-        };
-        let tags = "00000005 02 00000009 000003e8 00000007 00010000";
-        for (message, text) in [
-            (join(None), format!("01 01020304 00000005 {V4}")),
-            (
-                join("[2001:db8::1]:9".parse().ok()),
-                format!("01 01020304 00000005 {V4} {V6}"),
-            ),
-            (action, format!("02 01020304 {tags} 6869")),
-            (repeat, format!("0a 01020304 {tags} 6869")),
-            (
-                Up::GroupWatermark {
-                    reactions: reactions.clone(),
-                    hints: &[0x85, 0, 0xff],
-                },
-                format!("0b 01020304 {} 8500ff", &tags[9..]),
-            ),
-            (
-                Up::Watermark { seq, reactions },
-                format!("03 01020304 {tags}"),
-            ),
-            (Up::Leave, "04 01020304".into()),
-        ] {
-            assert_eq!(joined(message.emit(PLAYER)), bytes(&text));
-            assert_eq!(Up::parse(&bytes(&text)), Some((PLAYER, message)));
-        }
-    }
-
-    #[test]
-    fn messages_down_have_these_bytes() {
-        let update = |round| Down::Update {
-            round,
-            payload: b"hi",
-        };
-        for (message, text) in [
-            (update(Some(Round(9))), "05 01020304 00000009 6869".into()),
-            (update(None), "09 01020304 6869".into()),
-            (
-                Down::Seat("192.0.2.1:8080".parse().unwrap()),
-                format!("06 01020304 {V4}"),
-            ),
-            (Down::Gone, "07 01020304".into()),
-            (
-                Down::Pace(LinkTerms {
-                    pace: Duration::from_millis(2),
-                    repeat_budget: 65536,
-                    holds_nothing: true,
-                    game_fault: Some(GameFault::NotAnswering),
-                    reads_groups: true,
-                    is_only_link: true,
-                }),
-                "08 01020304 000007d0 00010000 1d".into(),
-            ),
-        ] {
-            assert_eq!(joined(message.emit(PLAYER)), bytes(&text));
-            assert_eq!(Down::parse(&bytes(&text)), Some((PLAYER, message)));
-        }
-    }
-
-    #[test]
-    fn pace_of_the_first_release_allows_no_repeats() {
-        let terms = LinkTerms {
-            pace: Duration::from_millis(2),
-            ..LinkTerms::default()
-        };
-        let message = bytes("08 01020304 000007d0");
-        assert_eq!(Down::parse(&message), Some((PLAYER, Down::Pace(terms))));
-    }
-
-    #[test]
-    fn reactions_are_packed_if_they_fit() {
-        let check = |pairs: &[(u32, u64)], text: &str| {
-            let reaction = |&(round, micros)| (Round(round), Duration::from_micros(micros));
-            let message = Up::Watermark {
-                seq: Seq(5),
-                reactions: pairs.iter().map(reaction).collect(),
-            };
-            let sent = joined(message.emit_as(Encoding::Packed, PLAYER));
-            assert!(sent.starts_with(&bytes(text)), "{sent:02x?}");
-            assert_eq!(Up::parse(&sent), Some((PLAYER, message)));
-        };
-        check(
-            &[(9, 1000), (7, 65536)],
-            "83 01020304 00000005 00000009 4003e8 010000",
-        );
-        check(&[(0, 0), (u32::MAX - 6, 2_000_000)], "83");
-        check(&[(9, 1000), (1, 2000)], "03");
-        check(&[(9, 3_000_000)], "03");
-        check(&[], "03");
-    }
-
-    #[test]
-    fn hint_gives_a_number_that_is_a_little_ahead_and_no_other() {
-        for expected in [0, 120, u32::MAX - 3] {
-            let resolve = |ahead: i32| {
-                let seq = Seq(expected.wrapping_add_signed(ahead));
-                SeqHint::of(seq).resolve(Seq(expected)).map(|it| it == seq)
-            };
-            assert!((0..32).all(|ahead| resolve(ahead) == Some(true)));
-            assert!((-96..0).all(|ahead| resolve(ahead).is_none()));
-            assert_eq!(SeqHint::ABSENT.resolve(Seq(expected)), None);
-        }
-    }
-
-    #[test]
-    fn window_that_is_too_long_or_cut_off_is_refused() {
-        let action = |count: u8, present: usize| {
-            bytes(&format!(
-                "02 01020304 00000005 {count:02x} {}",
-                "00".repeat(8 * present)
-            ))
-        };
-        assert!(Up::parse(&action(4, 4)).is_some());
-        assert_eq!(Up::parse(&action(5, 5)), None);
-        assert_eq!(Up::parse(&action(2, 1)), None);
-    }
 }
