@@ -1,4 +1,3 @@
-
 use super::*;
 
 const PLAYER: PlayerId = PlayerId(0x0102_0304);
