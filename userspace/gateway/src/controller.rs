@@ -20,7 +20,7 @@ use crate::link::{Link, LinkStatus, Tick};
 use crate::medium::{self, Airtime};
 use crate::policy::{Capacity, Policy};
 use crate::rules::{self, Mac};
-use crate::units::millis;
+use crate::units::{bytes_per_second, millis};
 
 /// The tick while any flow is near its share. It is a small part of most round trips.
 const BUSY_TICK: Duration = millis(10);
@@ -195,23 +195,20 @@ impl Controller {
         let queues = links.each_ref().map(|link| link.queue.unwrap_or_default());
         let sample = flow.delay.sample(&old, report, sends_at_once, queues);
         if !flow.is_local() {
-            for (index, link) in links.iter_mut().enumerate() {
-                // The way down is timed by a time stamp, which comes with the first segment.
-                let own = if index == Direction::Up as usize {
-                    link.own_delay()
-                } else {
-                    Duration::ZERO
-                };
-                let delay = sample.link[index].map(|delay| delay.saturating_sub(own));
-                link.add_sample(now, report.key.server, delay, sample.base_rtt_fell[0]);
-            }
+            let [uplink, downlink] = links;
+            let (server, fell) = (report.key.server, sample.base_rtt_fell[0]);
+            // The way down is timed by a time stamp, which comes with the first segment, and a
+            // download's way up by an acknowledgement, which takes no time to send.
+            let own = uplink.own_delay() * u32::from(flow.is_upload());
+            let [up, down] = sample.link;
+            uplink.add_sample(now, server, up.map(|it| it.saturating_sub(own)), fell);
+            downlink.add_sample(now, server, down, fell);
             // A server with nothing to send may answer at any time.
-            if let Some(most) = sample.up_at_most
-                && (sends_at_once || flow.is_upload())
+            if let Some(mut bound) = sample.up_at_most
+                && (bound.is_tight || sends_at_once || flow.is_upload())
             {
-                let uplink = &mut links[Direction::Up as usize];
-                let most = most.saturating_sub(uplink.own_delay());
-                uplink.add_upper_bound(now, report.key.server, most);
+                bound.delay = bound.delay.saturating_sub(own);
+                uplink.add_upper_bound(now, server, bound);
             }
         }
         if let Some(medium) = self.medium.as_mut().filter(|_| flow.crosses_lan()) {
@@ -402,6 +399,21 @@ impl Controller {
     pub fn set_scheduled(&mut self, index: usize, is_scheduled: bool) {
         if let Some(line) = self.lines.get_mut(index) {
             line.links[Direction::Up as usize].estimator.is_scheduled = is_scheduled;
+        }
+    }
+
+    /// Whether a line's scheduler has so many acknowledgements that those it drops matter.
+    #[doc(hidden)]
+    pub fn needs_thinned(&self, index: usize) -> bool {
+        let line = self.lines.get(index);
+        line.is_some_and(|it| it.links[Direction::Up as usize].has_many_acks)
+    }
+
+    /// Gives the rate of the acknowledgements that this scheduler is dropping as needless.
+    #[doc(hidden)]
+    pub fn set_thinned(&mut self, index: usize, rate: Rate) {
+        if let Some(line) = self.lines.get_mut(index) {
+            line.links[Direction::Up as usize].thinned = bytes_per_second(rate);
         }
     }
 

@@ -30,13 +30,24 @@ const MAX_DRIFT_ONE_IN: i64 = 1_000;
 /// has had time to drain it.
 const SETTLING: Duration = Duration::from_secs(1);
 
+/// A delay of this many times the longest pause that it can include is mostly a queue.
+const TIGHT: u32 = 2;
+
+/// A delay that is the queue's and perhaps more.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct UpperBound {
+    pub(crate) delay: Duration,
+    /// Whether most of it is known to be the queue's.
+    pub(crate) is_tight: bool,
+}
+
 /// Queueing delays that one report shows.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct QueueDelaySample {
     /// On the internet link, indexed by direction.
     pub(crate) link: [Option<Duration>; 2],
     /// The most that the queue upstream can be, where the far end may have delayed its answer.
-    pub(crate) up_at_most: Option<Duration>,
+    pub(crate) up_at_most: Option<UpperBound>,
     /// Between the gateway and the client.
     pub(crate) lan: Option<Duration>,
     /// Whether the way to the server, and to the client, has just proved shorter than was thought.
@@ -202,6 +213,9 @@ impl DelayTracker {
         };
         let unsure = server.filter(|_| up.is_none());
         let up_at_most = unsure.map(|whole| whole.us - down.unwrap_or(down_queue));
+        // A server that stamps its data has not paused for longer than the flow went unreported.
+        let unreported = Duration::from_nanos(new.time_ns.saturating_sub(old.time_ns));
+        let is_tight = |most: &Duration| downstream.is_some() && *most > unreported * TIGHT;
         let lan = client.and_then(|excess| excess.less(0));
         let base_rtt_fell = self.rtt.each_mut().map(Baseline::has_fallen);
         let settled = Instant::from_nanos(new.time_ns) >= self.silent_until;
@@ -212,7 +226,10 @@ impl DelayTracker {
         };
         QueueDelaySample {
             link: [queue(up), queue(down)],
-            up_at_most: queue(up_at_most),
+            up_at_most: queue(up_at_most).map(|delay| UpperBound {
+                delay,
+                is_tight: is_tight(&delay),
+            }),
             lan: queue(lan),
             base_rtt_fell,
         }

@@ -8,6 +8,7 @@ use fairlag_core::{Instant, Rate};
 
 use crate::capacity::{CapacityEstimator, Observation, SCHEDULED};
 use crate::ceiling::CeilingDetector;
+use crate::delay_tracker::UpperBound;
 use crate::delivery::DeliveryHistory;
 use crate::flow::TrackedFlow;
 use crate::overbooking::Overbooking;
@@ -52,6 +53,9 @@ const FEW_FLOWS: f64 = 4.0;
 
 /// Elastic flows under half a Mbit/s that nothing holds back do not fill a link.
 const LEAST_FILLING: f64 = 60e3;
+
+/// Acknowledgements that take less of the capacity than this seldom meet in the scheduler.
+const MANY_ACKS: f64 = 0.25;
 
 /// A full Ethernet frame.
 const FULL_FRAME_BYTES: f64 = 1514.0;
@@ -137,6 +141,9 @@ pub(crate) struct Link {
     bounds: Capacity,
     /// Whether TCP's data counts as delivered only once it is acknowledged, as on an uplink.
     pub(crate) is_counted_by_acks: bool,
+    /// The rate of the acknowledgements that our scheduler drops, which were counted before it.
+    pub(crate) thinned: f64,
+    pub(crate) has_many_acks: bool,
     pub(crate) estimator: CapacityEstimator,
     pub(crate) queue_estimator: QueueEstimator,
     /// Whether an unloaded round trip across it has fallen since the last tick.
@@ -161,6 +168,8 @@ impl Link {
         Self {
             bounds,
             is_counted_by_acks: false,
+            thinned: 0.0,
+            has_many_acks: false,
             estimator: CapacityEstimator::new(bounds, now),
             queue_estimator: QueueEstimator::default(),
             base_rtt_fell: false,
@@ -185,7 +194,7 @@ impl Link {
 
     /// The rate for a scheduler in front of it, once there is a capacity to keep to.
     pub(crate) fn scheduler_rate(&self) -> Option<Rate> {
-        let rate = (self.estimator.lasting_capacity()? * SCHEDULED)
+        let rate = (self.estimator.lasting_capacity()? * self.estimator.least_scheduled())
             .max(self.offered * ABOVE_OFFER)
             .max((self.load.game + self.load.video) * ABOVE_REAL_TIME)
             .min(bytes_per_second(self.bounds.most) * SCHEDULED);
@@ -208,9 +217,10 @@ impl Link {
     }
 
     /// Takes a delay that the queue cannot exceed. That matters only if the link may be full.
-    pub(crate) fn add_upper_bound(&mut self, now: Instant, source: Address, most: Duration) {
-        if self.load.backlogged > 0 || self.load.elastic > LEAST_FILLING {
-            (self.queue_estimator).add_upper_bound(now, source, most, self.estimator.threshold());
+    pub(crate) fn add_upper_bound(&mut self, now: Instant, source: Address, bound: UpperBound) {
+        let is_loaded = self.load.backlogged > 0 || self.load.elastic > LEAST_FILLING;
+        if is_loaded || bound.is_tight || self.estimator.needs_scheduler {
+            (self.queue_estimator).add_upper_bound(now, source, bound, self.estimator.threshold());
         }
     }
 
@@ -248,9 +258,13 @@ impl Link {
     }
 
     /// Gives the limit of each of its users until the next tick: infinite if it is not limited.
-    pub(crate) fn allot(&mut self, tick: Tick, users: &[FlowOnLink]) -> Vec<f64> {
+    pub(crate) fn allot(&mut self, mut tick: Tick, users: &[FlowOnLink]) -> Vec<f64> {
         let now = tick.now;
         self.load = Load::of(users, now);
+        self.has_many_acks = self.load.unpaced > self.estimator.capacity() * MANY_ACKS;
+        let thinned = self.thinned.min(self.load.unpaced);
+        tick.delivered = (tick.delivered - thinned * tick.elapsed.as_secs_f64()).max(0.0);
+        tick.unaccounted -= thinned;
         self.load.unpaced += tick.unaccounted;
         self.load.unweighted += tick.unaccounted;
         let budget = self.budget(tick, users);
@@ -319,6 +333,7 @@ impl Link {
         let seen = Observation {
             delivery: &self.delivery,
             real_time: load.game + load.video,
+            unpaced: load.unpaced,
             queue,
             base_rtt_fell: std::mem::take(&mut self.base_rtt_fell),
             backlogged: load.backlogged > 0,

@@ -10,6 +10,7 @@ use std::time::Duration;
 use fairlag_common::ip::Address;
 use fairlag_core::Instant;
 
+use crate::delay_tracker::UpperBound;
 use crate::units::millis;
 
 /// The estimate is the least of the samples in this time, so that a burst is not a queue.
@@ -24,7 +25,8 @@ const RESOLUTION: Duration = millis(1);
 const STALE: Duration = millis(400);
 
 /// Flows with the smallest windows send lone segments, whose answers may be delayed. The least of
-/// this many such round trips in a row stands in for a sample.
+/// this many such round trips in a row stands in for a sample. A few flows behind a long queue would
+/// take too long over that, so a tight bound ends a row that has lasted for the window.
 const BOUNDS_PER_SAMPLE: usize = 8;
 
 /// Sources at different distances see a queue come and go at different times. One counts as
@@ -104,9 +106,10 @@ impl QueueEstimator {
         &mut self,
         now: Instant,
         address: Address,
-        most: Duration,
+        bound: UpperBound,
         threshold: Duration,
     ) {
+        let most = bound.delay;
         self.bounds.take_if(|it| now - it.since > STALE);
         let bounds = self.bounds.get_or_insert(UpperBounds {
             since: now,
@@ -115,7 +118,9 @@ impl QueueEstimator {
         });
         bounds.count += 1;
         bounds.least = bounds.least.min((most, address));
-        if let Some(bounds) = self.bounds.take_if(|it| it.count >= BOUNDS_PER_SAMPLE) {
+        let is_due =
+            bounds.count >= BOUNDS_PER_SAMPLE || (bound.is_tight && now - bounds.since > WINDOW);
+        if let Some(bounds) = self.bounds.take_if(|_| is_due) {
             let (least, address) = bounds.least;
             self.add_sample(now, address, least, threshold);
         }

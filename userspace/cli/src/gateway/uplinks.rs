@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use fairlag_net::gateway::internal::{Order, Scheduler, Uplinks};
 
@@ -12,6 +13,9 @@ use super::faults::{Faults, Task};
 
 /// A rate is passed on only when it has moved by more than one part in so many.
 const PRECISION: u64 = 200;
+
+/// Dropped acknowledgements are counted over this time: several frames of a slow link.
+const COUNT_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What the run loop and the thread tell each other.
 #[derive(Default)]
@@ -22,6 +26,34 @@ struct Mailbox {
     has_news: bool,
     is_stopping: bool,
     states: BTreeMap<u32, Scheduler>,
+    /// The acknowledgements that each interface's scheduler drops in a second.
+    thinned: BTreeMap<u32, f64>,
+}
+
+/// The schedulers' last counts of dropped acknowledgements, and their time.
+#[derive(Default)]
+struct DropCounts(Option<(Instant, BTreeMap<u32, u32>)>);
+
+impl DropCounts {
+    /// The drops in each second since the last counts, unless those are too recent.
+    fn rates(&mut self, uplinks: &Uplinks) -> Option<BTreeMap<u32, f64>> {
+        let now = Instant::now();
+        if self
+            .0
+            .as_ref()
+            .is_some_and(|(then, _)| now - *then < COUNT_INTERVAL)
+        {
+            return None;
+        }
+        // A failure counts as no drops, which only makes the load seem higher.
+        let counts = uplinks.dropped_acks().unwrap_or_default();
+        let (then, before) = self.0.replace((now, counts.clone()))?;
+        let rate = |(interface, count): (u32, u32)| {
+            let added = count.saturating_sub(*before.get(&interface)?);
+            Some((interface, f64::from(added) / (now - then).as_secs_f64()))
+        };
+        Some(counts.into_iter().filter_map(rate).collect())
+    }
 }
 
 #[derive(Default)]
@@ -59,6 +91,19 @@ impl Shared {
         uplinks.follow(&orders);
         self.lock().states.clone_from(uplinks.states());
     }
+
+    /// Counts dropped acknowledgements while an order asks for that. Gives when to come back.
+    fn count(&self, uplinks: &Uplinks, counts: &mut DropCounts) -> Duration {
+        if !self.lock().orders.iter().any(|it| it.counts_acks) {
+            *counts = DropCounts::default();
+            self.lock().thinned.clear();
+            return Duration::MAX;
+        }
+        if let Some(rates) = counts.rates(uplinks) {
+            self.lock().thinned = rates;
+        }
+        COUNT_INTERVAL
+    }
 }
 
 /// Dropping this restores the uplinks' qdiscs.
@@ -74,9 +119,12 @@ impl UplinkThread {
         let shared = self.shared.clone();
         shared.work(&mut uplinks, &faults);
         let run = move || {
+            let mut counts = DropCounts::default();
             loop {
-                let woken = shared.news.wait_while(shared.lock(), |it| !it.has_news);
-                if woken.unwrap_or_else(PoisonError::into_inner).is_stopping {
+                let wait = shared.count(&uplinks, &mut counts);
+                let woken =
+                    (shared.news).wait_timeout_while(shared.lock(), wait, |it| !it.has_news);
+                if woken.unwrap_or_else(PoisonError::into_inner).0.is_stopping {
                     return;
                 }
                 shared.work(&mut uplinks, &faults);
@@ -100,6 +148,11 @@ impl UplinkThread {
 
     pub(super) fn review(&self, links: Vec<u32>) {
         self.shared.post(|mailbox| mailbox.review = Some(links));
+    }
+
+    /// The acknowledgements that an interface's scheduler drops in a second, if they are counted.
+    pub(super) fn thinned(&self, interface: u32) -> f64 {
+        (self.shared.lock().thinned.get(&interface).copied()).unwrap_or_default()
     }
 
     pub(super) fn state(&self, interface: u32) -> Option<Scheduler> {

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use fairlag_common::gateway::{LinkLayer, SettingsEntry};
-use fairlag_core::Instant;
+use fairlag_core::{Instant, Rate};
 use fairlag_gateway::Controller;
 use fairlag_net::gateway::internal::{InternetLink, Order, Scheduler};
 use fairlag_net::gateway::{PortState, Ports};
@@ -16,6 +16,9 @@ use crate::output::printable;
 
 /// The log follows the links this often, and not on every tick.
 const LOOK_INTERVAL: Duration = Duration::from_millis(150);
+
+/// An Ethernet frame with a bare acknowledgement, over IPv4 and with time stamps.
+const USUAL_ACK_BYTES: u32 = 66;
 
 #[derive(Default)]
 pub(super) struct Wan {
@@ -96,7 +99,11 @@ impl Wan {
     pub(super) fn schedule(&self, ports: &Ports, controller: &mut Controller, options: &Options) {
         for link in ports.links() {
             let is_ours = matches!(self.scheduler(link), Some(Scheduler::Ours(_)));
-            (link.place.iter()).for_each(|place| controller.set_scheduled(place.line, is_ours));
+            let Some(place) = link.place else { continue };
+            controller.set_scheduled(place.line, is_ours);
+            let ack_bits = 8 * framing(options, place.line).bytes(USUAL_ACK_BYTES);
+            let thinned = self.uplinks.thinned(place.index) * f64::from(ack_bits);
+            controller.set_thinned(place.line, Rate::from_bits(thinned as u64));
         }
         let order = |link: &InternetLink| {
             let place = link.place.filter(|_| options.shape)?;
@@ -105,6 +112,7 @@ impl Wan {
                 is_ethernet: place.is_ethernet,
                 rate: controller.uplink_rate(place.line)?,
                 framing: framing(options, place.line),
+                counts_acks: controller.needs_thinned(place.line),
             })
         };
         self.uplinks

@@ -5,6 +5,7 @@ use std::time::Duration;
 use fairlag_core::Instant;
 
 use super::observation::Observation;
+use super::tuning::MAX_PROBE_STEP;
 use crate::reason::Reason;
 use crate::units::millis;
 
@@ -37,12 +38,20 @@ const MOVEMENT_FLOOR: Duration = millis(2);
 /// That is time for several more samples from a slow flow.
 const PATIENCE: Duration = millis(150);
 
+/// The first cut takes longer to show, since senders have yet to use up their unlimited windows.
+const FIRST_PATIENCE: Duration = millis(500);
+
 /// By then the estimate must have followed the offer down to this part. A full link would have
 /// gone on delivering what it did.
 const FOLLOWED_DOWN: f64 = 0.8;
 
-/// An estimate within this factor of the user's lower bound cannot fall any further.
-const AT_LOWER_BOUND: f64 = 1.01;
+/// Acknowledgements that overflow the link's queue can be counted at several times its capacity.
+const FORCED_DOWN: f64 = 0.25;
+
+/// Their count shows no capacity, so the estimate falls until the queue shrinks: each second by this
+/// part for each second of delay, up to the maximum. Any faster overshoots before the samples come.
+const FALL_PER_DELAY: f64 = 3.0;
+const MAX_FALL_PER_SECOND: f64 = 0.25;
 
 /// A queue is drained within two lags and this long. Any faster, and the link would run empty
 /// before the samples showed it.
@@ -78,6 +87,7 @@ pub(super) struct Episode {
     /// Whether it has stood until our cut could show. A stall of the link is over sooner, and a
     /// light load that meets one looks like the load of a slow link.
     pub(super) has_lasted: bool,
+    has_cut: bool,
     /// The longest that the queue has been since it last began to grow, or stood still.
     peak: Duration,
     last_movement: Movement,
@@ -104,6 +114,7 @@ impl Episode {
             since: now,
             interrupted,
             has_lasted: false,
+            has_cut: false,
             peak: delay,
             last_movement: Movement {
                 time: now,
@@ -148,6 +159,22 @@ impl Episode {
         recent.clamp(whole.clamp(blended))
     }
 
+    /// The part of a capacity that is kept after `elapsed`, where the delivery cannot be trusted.
+    pub(super) fn kept(&self, delay: Duration, elapsed: Duration) -> f64 {
+        let cut = (delay.as_secs_f64() * FALL_PER_DELAY).min(MAX_FALL_PER_SECOND);
+        match self.is_shrinking(delay) {
+            true => 1.0,
+            false => 1.0 - cut * elapsed.min(MAX_PROBE_STEP).as_secs_f64(),
+        }
+    }
+
+    /// Notes that load is being cut. A fall from a mere guess to `capacity` has followed no cut.
+    pub(super) fn note_first_cut(&mut self, now: Instant, capacity: f64) {
+        if !self.before.measured && !std::mem::replace(&mut self.has_cut, true) {
+            (self.last_movement.time, self.last_movement.capacity) = (now, capacity);
+        }
+    }
+
     /// Notes it if the queue has grown or shrunk.
     pub(super) fn note_movement(&mut self, now: Instant, delay: Duration, capacity: f64) {
         let last = self.last_movement.delay;
@@ -160,17 +187,26 @@ impl Episode {
         }
     }
 
-    /// Whether the delay is a longer route, and no queue of ours: it has stayed, while the
-    /// delivery, and so the `capacity`, has fallen with the offer.
-    pub(super) fn is_longer_path(
-        &self,
-        stalled: Duration,
-        lag: Duration,
-        capacity: f64,
-        lower_bound: f64,
-    ) -> bool {
-        let followed = self.last_movement.capacity * FOLLOWED_DOWN;
-        stalled > lag + PATIENCE && capacity < followed.max(lower_bound * AT_LOWER_BOUND)
+    /// Whether the delivery, and so the `capacity`, has fallen with the offer. If the delay has
+    /// [outlasted](Self::has_outlasted) that, it is a longer route and no queue of ours.
+    pub(super) fn has_followed_down(&self, capacity: f64, is_forced: bool) -> bool {
+        let part = if is_forced {
+            FORCED_DOWN
+        } else {
+            FOLLOWED_DOWN
+        };
+        capacity < self.last_movement.capacity * part
+    }
+
+    /// Whether a queue would have moved by now.
+    pub(super) fn has_outlasted(&self, stalled: Duration, lag: Duration) -> bool {
+        stalled
+            > lag
+                + if self.has_cut {
+                    FIRST_PATIENCE
+                } else {
+                    PATIENCE
+                }
     }
 }
 

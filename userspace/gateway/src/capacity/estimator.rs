@@ -67,6 +67,8 @@ pub(crate) struct CapacityEstimator {
     plateau: Plateau,
     /// Whether a scheduler of ours evens out the bursts before they reach the link.
     pub(crate) is_scheduled: bool,
+    /// Whether so much of the load is beyond any pace that only this scheduler can cut it.
+    pub(crate) needs_scheduler: bool,
     /// Set when the flows should take their present delays for the unloaded ones.
     pub(crate) rebase: bool,
 }
@@ -107,6 +109,7 @@ impl CapacityEstimator {
                 needed: PLATEAU,
             },
             is_scheduled: false,
+            needs_scheduler: false,
             rebase: false,
         }
     }
@@ -134,6 +137,15 @@ impl CapacityEstimator {
         (lasting.measured || lasting.capacity >= self.most).then_some(lasting.capacity)
     }
 
+    /// The least part of that capacity at which a scheduler runs. Above it, it follows the offer.
+    pub(crate) fn least_scheduled(&self) -> f64 {
+        if self.needs_scheduler {
+            LEAST_SCHEDULED
+        } else {
+            SCHEDULED
+        }
+    }
+
     fn may_be_stall(&self, episode: &Episode) -> bool {
         !episode.has_lasted && self.capacity < episode.before.capacity * LARGE_FALL
     }
@@ -146,10 +158,10 @@ impl CapacityEstimator {
 
     /// The delay from which on there is a queue.
     pub(crate) fn threshold(&self) -> Duration {
-        let bytes = if self.is_scheduled {
-            SCHEDULED_BURST_BYTES
-        } else {
-            BURST_BYTES
+        let bytes = match (self.is_scheduled, self.needs_scheduler) {
+            (false, _) => BURST_BYTES,
+            (true, false) => SCHEDULED_BURST_BYTES,
+            (true, true) => ACK_BURST_BYTES,
         };
         let burst = Duration::from_secs_f64(bytes / self.capacity);
         MIN_THRESHOLD.max(burst).max(self.noise)
@@ -201,6 +213,7 @@ impl CapacityEstimator {
         if self.is_fixed() {
             return self.capacity * self.fixed_offer(seen);
         }
+        self.needs_scheduler = self.is_scheduled && seen.unpaced > self.capacity * MUCH_UNPACED;
         let faded = elapsed.as_secs_f64() / NOISE_MEMORY.as_secs_f64();
         self.noise = self.noise.mul_f64((1.0 - faded).max(0.0));
         let queue = seen.queue.filter(|queue| queue.delay >= self.threshold());
@@ -214,7 +227,7 @@ impl CapacityEstimator {
             (Phase::Clear(probe), None) => self.probe(now, elapsed, seen, probe),
             (Phase::Testing { before, until }, None) => self.test(now, seen, before, until),
             (Phase::Draining(episode), None) => self.settle(now, seen, &episode),
-            (_, Some(queue)) => self.drain(now, seen, queue),
+            (_, Some(queue)) => self.drain(now, elapsed, seen, queue),
         };
         // The margin is whole at rest, and gone by the time that a probe offers all the capacity.
         let resting = ((1.0 - offer) / (1.0 - UTILISATION)).clamp(0.0, 1.0);
@@ -375,24 +388,33 @@ impl CapacityEstimator {
     }
 
     /// A queue stands. Measures the capacity by it, and offers less until it has gone.
-    fn drain(&mut self, now: Instant, seen: &Observation, queue: Queue) -> f64 {
+    fn drain(&mut self, now: Instant, elapsed: Duration, seen: &Observation, queue: Queue) -> f64 {
         let mut episode = self.episode(now, queue);
         let stalled = episode.follow(now, queue.delay, seen.lag);
 
         episode.has_lasted |= queue.fresh && now - episode.since > seen.lag.max(BLIP);
-        let is_full = seen.backlogged || queue.delay > self.threshold() * LONG_QUEUE_THRESHOLDS;
-        if queue.fresh && is_full {
+        let can_cut = seen.backlogged || self.needs_scheduler;
+        if queue.fresh && (can_cut || queue.delay > self.threshold() * LONG_QUEUE_THRESHOLDS) {
             let mut capacity = episode.measure(now, seen);
             if episode.is_shrinking(queue.delay) {
                 capacity = capacity.max(self.capacity);
             }
+            // Unpaced load is counted before the link, with all that the queue gains or drops.
+            if self.needs_scheduler {
+                capacity = capacity.min(self.capacity * episode.kept(queue.delay, elapsed));
+            }
             self.measured = true;
             self.set(capacity, Reason::Queue, now);
+        }
+        if can_cut {
+            episode.note_first_cut(now, self.capacity);
         }
         self.note_sources(now, queue, episode.before);
         episode.note_movement(now, queue.delay, self.capacity);
 
-        if episode.is_longer_path(stalled, seen.lag, self.capacity, self.least) {
+        let has_followed = episode.has_followed_down(self.capacity, self.needs_scheduler)
+            || self.capacity < self.least * AT_LOWER_BOUND;
+        if has_followed && episode.has_outlasted(stalled, seen.lag) {
             self.accept_longer_path(now, queue, episode.before);
             return UTILISATION;
         }

@@ -13,6 +13,8 @@ pub(crate) struct Observation<'a> {
     pub(crate) delivery: &'a DeliveryHistory,
     /// Load that no pace can slow.
     pub(crate) real_time: f64,
+    /// The same of other kinds, such as bare acknowledgements.
+    pub(crate) unpaced: f64,
     pub(crate) queue: Option<Queue>,
     /// Whether an unloaded round trip has just fallen: a queue that nobody knew of is draining.
     pub(crate) base_rtt_fell: bool,

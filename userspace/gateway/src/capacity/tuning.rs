@@ -12,6 +12,11 @@ pub(super) const UTILISATION: f64 = 0.96;
 /// A scheduler in front of the link runs at this part of its capacity, so that the queue is ours.
 pub(crate) const SCHEDULED: f64 = 0.99;
 
+/// Downloads' acknowledgements can take this part of a slow uplink. Paces alone cannot drain it then,
+/// so the scheduler follows a cut of the offer, down to the least.
+pub(super) const MUCH_UNPACED: f64 = 0.4;
+pub(super) const LEAST_SCHEDULED: f64 = 0.88;
+
 /// The offer that drains a queue of unknown length.
 pub(super) const TEST_OFFER: f64 = 0.85;
 
@@ -49,6 +54,9 @@ pub(super) const BURST_BYTES: f64 = 3000.0;
 /// Behind a scheduler, a burst is one frame.
 pub(super) const SCHEDULED_BURST_BYTES: f64 = 1500.0;
 
+/// Many acknowledgements time the queue between any two frames, so half of one shows.
+pub(super) const ACK_BURST_BYTES: f64 = 700.0;
+
 /// A raised threshold sinks back over this time, since what made a radio noisy may have gone.
 pub(super) const NOISE_MEMORY: Duration = Duration::from_secs(120);
 
@@ -60,6 +68,9 @@ pub(super) const NOISE_PER_BLIP: f64 = 1.03;
 
 /// A short delay that would not drain has cost a deep cut, so it raises the threshold by half.
 pub(super) const NOISE_PER_FALSE_ALARM: f64 = 1.5;
+
+/// An estimate within this factor of the user's lower bound cannot fall any further.
+pub(super) const AT_LOWER_BOUND: f64 = 1.01;
 
 /// A light load that sees a short queue says nothing of the capacity. From this many times the
 /// threshold, the link is full whoever fills it.

@@ -265,3 +265,28 @@ fn a_stall_under_a_light_load_does_not_cap_the_uplink() {
         expect!(outcome.mbit(5.0..6.0) > 40.0);
     }
 }
+
+#[test]
+fn an_uplink_that_acknowledgements_fill_is_learned() {
+    for seed in 0..10 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let up = 0.9 + 1.2 * random.f64();
+        let down = up * (30.0 + 70.0 * random.f64());
+        let downloads = random.usize(1..7);
+        let mut transfers = vec![Transfer::at(random.u64(15..70)); downloads];
+        let upload = Transfer {
+            upload: true,
+            ..Transfer::at(random.u64(15..70))
+        };
+        transfers.extend(vec![upload; random.usize(0..3)]);
+        let outcome = Scenario {
+            link: [vec![(0, up)], vec![(0, down)]],
+            shapes: true,
+            drops_acks: true,
+            ..Scenario::unknown(up, &transfers, 14)
+        }
+        .run();
+        expect!(outcome.delay_ms(0.95, 8.0..14.0) < bursts_ms(up) / 2.0);
+        expect!(outcome.mbit(8.0..14.0) / (up + down) > 0.75);
+    }
+}

@@ -19,6 +19,8 @@ use crate::tcp::{Connection, MS, SECOND, Segment, Transfer};
 const LAN: u64 = 50_000;
 /// The longest step of the kernel's coarse clock.
 const JIFFY: u64 = 10 * MS;
+/// The daemon reads its scheduler's counters this often.
+const STATISTICS: u64 = 50 * MS;
 
 /// Mbit/s from each given millisecond on.
 pub(crate) type Schedule = Vec<(u64, f64)>;
@@ -37,6 +39,8 @@ pub(crate) struct Scenario {
     pub buffer_ms: u64,
     /// Whether the gateway has a scheduler on the uplink.
     pub shapes: bool,
+    /// Whether a full uplink drops half of the acknowledgements too.
+    pub drops_acks: bool,
     /// The uplink sends nothing in this time.
     pub stall_ms: Range<u64>,
     pub seconds: u64,
@@ -54,6 +58,7 @@ impl Scenario {
             jitter_ms: 0,
             buffer_ms: 100,
             shapes: false,
+            drops_acks: false,
             stall_ms: 0..0,
             seconds,
         }
@@ -377,6 +382,11 @@ impl<'a> Network<'a> {
                 let time = segment.size() * 8 * SECOND / rate.bits();
                 self.schedule(self.now + time, Event::Dequeue);
             }
+            let uplink = self.link[Direction::Up as usize];
+            let may_drop = self.scenario.drops_acks && uplink.wait(self.now) > uplink.1;
+            if may_drop && segment.is_bare_ack() && self.random.bool() {
+                continue;
+            }
             let left = self.cross_link(&mut segment);
             let at = self.cross_internet(&mut segment, left);
             self.schedule(at, Event::ReachEnd(segment));
@@ -478,6 +488,11 @@ impl<'a> Network<'a> {
     }
 
     fn sample(&mut self) {
+        if self.now % STATISTICS == 0 {
+            let is_counted = u64::from(self.controller.needs_thinned(0));
+            let bits = 8 * std::mem::take(&mut self.scheduler.thinned) * is_counted;
+            (self.controller).set_thinned(0, Rate::from_bits(bits * SECOND / STATISTICS));
+        }
         let waits = self
             .link
             .iter()

@@ -102,6 +102,10 @@ impl Segment {
         66 + self.payload
     }
 
+    pub(crate) fn is_bare_ack(&self) -> bool {
+        self.payload == 0 && !self.syn && !self.resets
+    }
+
     /// The packet from its IP header on.
     pub(crate) fn headers(&self, transfer: &Transfer) -> Headers {
         let mut bytes = [1; 80];

@@ -21,6 +21,9 @@ pub(crate) const EGRESS_HOOK: u32 = 0xffff_fff3;
 const BPF_FD: u16 = 6;
 const BPF_NAME: u16 = 7;
 
+/// The offset of `drops` in `struct tc_stats`.
+const STATS_DROPS: usize = 12;
+
 /// `struct tcmsg`.
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -89,6 +92,12 @@ impl Message {
 
     pub(crate) fn options(&self) -> &[u8] {
         self.find(libc::TCA_OPTIONS).unwrap_or_default()
+    }
+
+    /// A qdisc's count of dropped packets, which wraps.
+    pub(crate) fn drops(&self) -> Option<u32> {
+        let field = self.find(libc::TCA_STATS)?.get(STATS_DROPS..)?;
+        field.first_chunk().copied().map(u32::from_ne_bytes)
     }
 
     /// The name of a BPF filter's program.

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use fairlag_common::gateway::LinkLayer;
+use fairlag_common::gateway::internal::Band;
 use fairlag_core::Rate;
 use libc::{RTM_DELQDISC, RTM_NEWQDISC};
 use tracing::warn;
@@ -45,6 +46,8 @@ pub struct Order {
     pub rate: Rate,
     /// How the link counts.
     pub framing: LinkLayer,
+    /// Whether the acknowledgements that its scheduler drops are to be counted.
+    pub counts_acks: bool,
 }
 
 /// Who schedules an uplink.
@@ -160,6 +163,18 @@ impl Uplinks {
             let state = outcome.unwrap_or_else(|error| Scheduler::Failed(error.to_string()));
             self.states.insert(order.interface, state);
         }
+    }
+
+    /// What each CAKE of ours has dropped, by interface. Nearly all of that is acknowledgements that
+    /// later ones made needless. The counts wrap.
+    pub fn dropped_acks(&self) -> io::Result<BTreeMap<u32, u32>> {
+        let qdiscs = tc::qdiscs(&self.netlink)?;
+        let ours = qdiscs.iter().filter(|it| {
+            it.header.parent == Band::Elastic.class_id()
+                && self.trees.contains_key(&it.header.interface)
+                && it.kind() == "cake"
+        });
+        Ok((ours.filter_map(|it| Some((it.header.interface, it.drops()?)))).collect())
     }
 
     fn take_over(&mut self, interface: u32, shape: Shape) -> io::Result<Scheduler> {
