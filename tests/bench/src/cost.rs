@@ -3,6 +3,7 @@
 mod controller;
 mod forwarding;
 mod frames;
+mod instructions;
 mod packets;
 mod programs;
 mod wire;
@@ -22,13 +23,19 @@ enum Part {
     Packets,
     /// The rate that one core forwards, beside plain routing and HTB
     Forwarding,
+    /// The same for two cores at once, each with flows of its own
+    TwoCores,
     /// The daemon's CPU and memory
     Controller,
+    /// The same with competing downloads, of which the kernel can hold the frames only in the guest
+    Greedy,
+    /// The instructions added to each frame of real downloads, beside CAKE. Only in the guest
+    Instructions,
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// What to measure [default: all]
+    /// What to measure [default: all that run on the host]
     parts: Vec<Part>,
     /// Runs of each contender
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
@@ -44,16 +51,21 @@ pub(crate) struct Options {
 
 /// Runs the chosen parts, and says whether fairlag met every target.
 pub(crate) fn run(options: &Options) -> Result<bool> {
+    use Part::*;
+    let repeats = options.repeats.into();
     let parts = match &options.parts[..] {
-        [] => Part::value_variants(),
+        [] => &[Packets, Forwarding, TwoCores, Controller, Greedy],
         parts => parts,
     };
     let mut all_met = true;
     for part in parts {
         all_met &= match part {
-            Part::Packets => packets::compare(options)?,
-            Part::Forwarding => forwarding::compare(options.repeats.into())?,
-            Part::Controller => controller::compare(options.repeats.into())?,
+            Packets => packets::compare(options)?,
+            Forwarding => forwarding::compare(1, repeats)?,
+            TwoCores => forwarding::compare(2, repeats)?,
+            Controller => controller::compare_paced(repeats)?,
+            Greedy => controller::compare_greedy(repeats)?,
+            Instructions => instructions::compare(repeats)?,
         };
     }
     Ok(all_met)

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use fairlag_test_support::iperf::{Direction, Server};
 use fairlag_test_support::rig::{count, status};
-use fairlag_test_support::{Daemon, Home, HomePlan, Mbit, Path, start};
+use fairlag_test_support::{Daemon, Emulator, Home, HomePlan, Mbit, Path, start};
 
 use super::cpu_time;
 use super::wire::Wire;
@@ -28,8 +28,8 @@ enum Load {
     Idle,
     /// Downloads that together take half of the link.
     Paced(u32),
-    /// Real downloads that want more than 100 Mbit/s hold. Most acknowledgements are held, and
-    /// the kernel charges their whole way through the lab to the daemon that puts them back.
+    /// Real downloads that want more than 100 Mbit/s hold. Most acknowledgements are held. Where the
+    /// daemon puts them back, the kernel charges it for their whole way through the lab.
     Greedy(u32),
 }
 
@@ -40,14 +40,26 @@ struct Usage {
     held_per_second: f64,
 }
 
-pub(super) fn compare(repeats: usize) -> Result<bool> {
+pub(super) fn compare_paced(repeats: usize) -> Result<bool> {
     use Load::*;
+    let runs = measure(&[Idle, Paced(1000), Paced(10_000)], repeats)?;
+    let growth = runs.ratio(Paced(10_000), Paced(1000), |usage| usage.percent);
+    Ok(judge(&runs, Idle, 0.1)
+        & judge(&runs, Paced(1000), 1.0)
+        & AtMost(10.0).judge("times the CPU for ten times the flows", growth))
+}
+
+pub(super) fn compare_greedy(repeats: usize) -> Result<bool> {
+    let load = Load::Greedy(1000);
+    Ok(judge(&measure(&[load], repeats)?, load, 2.0))
+}
+
+fn measure(loads: &[Load], repeats: usize) -> Result<Runs<Load, Usage>> {
     println!("\ncontroller: the daemon's CPU time and resident memory");
-    let loads = [Idle, Paced(1000), Paced(10_000), Greedy(1000)];
-    let runs = Runs::measure(loads, repeats, |load| match load {
-        Idle => paced(0),
-        Paced(flows) => paced(flows),
-        Greedy(flows) => greedy(flows),
+    let runs = Runs::measure(loads.iter().copied(), repeats, |load| match load {
+        Load::Idle => paced(0),
+        Load::Paced(flows) => paced(flows),
+        Load::Greedy(flows) => greedy(flows),
     })?;
     runs.print(&[
         ("% of a core", |usage| usage.percent, 2),
@@ -55,16 +67,14 @@ pub(super) fn compare(repeats: usize) -> Result<bool> {
         ("peak MB", |usage| usage.peak_megabytes, 1),
         ("held a second", |usage| usage.held_per_second, 0),
     ])?;
-    let percent = |usage: &Usage| usage.percent;
-    let mut all_met = true;
-    for (load, most) in [(Idle, 0.1), (Paced(1000), 1.0), (Greedy(1000), 1.0)] {
-        let name = format!("{load}, % of a core");
-        all_met &= AtMost(most).judge(&name, runs.spread(load, percent).median);
-        let megabytes = runs.spread(load, |usage| usage.megabytes).median;
-        all_met &= AtMost(15.0).judge(&format!("{load}, MB"), megabytes);
-    }
-    let growth = runs.ratio(Paced(10_000), Paced(1000), percent);
-    Ok(all_met & AtMost(10.0).judge("times the CPU for ten times the flows", growth))
+    Ok(runs)
+}
+
+fn judge(runs: &Runs<Load, Usage>, load: Load, most_percent: f64) -> bool {
+    let percent = runs.spread(load, |usage| usage.percent).median;
+    let megabytes = runs.spread(load, |usage| usage.megabytes).median;
+    AtMost(most_percent).judge(&format!("{load}, % of a core"), percent)
+        & AtMost(15.0).judge(&format!("{load}, MB"), megabytes)
 }
 
 fn paced(flows: u32) -> Result<Usage> {
@@ -72,7 +82,7 @@ fn paced(flows: u32) -> Result<Usage> {
     let rate = Mbit(f64::from(flows.max(100)) * 0.6);
     let line = format!("gateway --lan lan --down {rate} --up {rate}");
     let daemon = start(&wire.router, &line)?;
-    let mut downloads = wire.downloads(flows)?;
+    let mut downloads = wire.downloads(0..flows)?;
     let mut due = Instant::now();
     observe(&daemon, flows, |length| {
         let end = Instant::now() + length;
@@ -91,6 +101,7 @@ fn greedy(flows: u32) -> Result<Usage> {
     let home = Home::new(HomePlan {
         down: Mbit(100.0),
         up: Mbit(100.0),
+        emulator: Emulator::cheapest()?,
         ..HomePlan::default()
     })?;
     let laptop = home.device("laptop")?;

@@ -1,6 +1,7 @@
 //! A router between two hosts that only send made-up frames, and count what arrives.
 
 use std::io::IoSlice;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use anyhow::{Context, Result};
@@ -19,16 +20,17 @@ pub(super) struct Wire {
     /// It has the interfaces `lan` and `wan`.
     pub(super) router: Host,
     /// By the direction in which they send.
-    ends: [(Host, OwnedFd); 2],
+    ends: [Host; 2],
 }
 
 /// Downloads that move a round at a time, whatever the router does to them.
-pub(super) struct Downloads<'a> {
-    wire: &'a Wire,
+pub(super) struct Downloads {
+    /// By the direction in which they send.
+    senders: [OwnedFd; 2],
     /// A batch of copies of each frame of a round.
     round: Vec<Vec<Template>>,
     progress: Progress,
-    flows: u32,
+    flows: Range<u32>,
     /// The first flow of the next batch.
     next: u32,
 }
@@ -48,8 +50,7 @@ impl Wire {
                  address add {a}.{b}.{c}.1/24 dev {port}
                  neighbour add {address} lladdr 02:02:02:02:02:02 dev {port}"
             ))?;
-            let sender = host.enter(sender)?;
-            anyhow::Ok((host, sender))
+            anyhow::Ok(host)
         };
         let ends = [end("lan", CLIENT)?, end("wan", SERVER)?];
         router.ip(&format!("route add default via {SERVER}"))?;
@@ -58,47 +59,48 @@ impl Wire {
 
     /// The frames that have reached either end.
     pub(super) fn delivered(&self) -> Result<u64> {
-        let received = |(host, _): &(Host, _)| {
+        let received = |host: &Host| {
             let count = host.run("cat /sys/class/net/eth0/statistics/rx_packets")?;
             Ok(count.trim().parse::<u64>()?)
         };
         self.ends.iter().map(received).sum()
     }
 
-    /// Opens `flows` connections.
-    pub(super) fn downloads(&self, flows: u32) -> Result<Downloads<'_>> {
+    /// Opens the connections with these numbers.
+    pub(super) fn downloads(&self, flows: Range<u32>) -> Result<Downloads> {
+        let senders = [self.ends[0].enter(sender)?, self.ends[1].enter(sender)?];
         let mut exchange = Exchange::new(Traffic::Tcp(Direction::Down))?;
         let progress = Progress::start();
-        for flow in 0..flows {
+        for flow in flows.clone() {
             for template in &mut exchange.opening {
                 template.fill(flow, &progress);
-                self.send(std::slice::from_ref(template))?;
+                send(&senders, std::slice::from_ref(template))?;
             }
         }
         let copies = |template| vec![template; BATCH];
         Ok(Downloads {
-            wire: self,
+            senders,
             round: exchange.round.into_iter().map(copies).collect(),
             progress,
+            next: flows.start,
             flows,
-            next: 0,
         })
     }
+}
 
-    /// Sends frames that all go the same way.
-    fn send(&self, frames: &[Template]) -> Result<()> {
-        let direction = frames.first().context("no frames")?.direction;
-        let slices = Vec::from_iter(frames.iter().map(|frame| [IoSlice::new(frame.bytes())]));
-        sendmmsg(
-            self.ends[direction as usize].1.as_raw_fd(),
-            &mut MultiHeaders::<()>::preallocate(frames.len(), None),
-            &slices,
-            [None; BATCH],
-            [],
-            MsgFlags::empty(),
-        )?;
-        Ok(())
-    }
+/// Sends frames that all go the same way.
+fn send(senders: &[OwnedFd; 2], frames: &[Template]) -> Result<()> {
+    let direction = frames.first().context("no frames")?.direction;
+    let slices = Vec::from_iter(frames.iter().map(|frame| [IoSlice::new(frame.bytes())]));
+    sendmmsg(
+        senders[direction as usize].as_raw_fd(),
+        &mut MultiHeaders::<()>::preallocate(frames.len(), None),
+        &slices,
+        [None; BATCH],
+        [],
+        MsgFlags::empty(),
+    )?;
+    Ok(())
 }
 
 /// A packet socket on `eth0` that receives nothing.
@@ -118,19 +120,20 @@ fn sender() -> std::io::Result<OwnedFd> {
     Ok(sender)
 }
 
-impl Downloads<'_> {
+impl Downloads {
     /// Moves the next flows on by a round, at `most` so many, and says how many that were.
     pub(super) fn advance(&mut self, most: u32) -> Result<u32> {
-        let count = (self.flows - self.next).min(most).min(BATCH as u32);
+        let count = (self.flows.end - self.next).min(most).min(BATCH as u32);
         for copies in &mut self.round {
             let frames = &mut copies[..count as usize];
             for (frame, flow) in frames.iter_mut().zip(self.next..) {
                 frame.fill(flow, &self.progress);
             }
-            self.wire.send(frames)?;
+            send(&self.senders, frames)?;
         }
-        self.next = (self.next + count) % self.flows;
-        if self.next == 0 {
+        self.next += count;
+        if self.next == self.flows.end {
+            self.next = self.flows.start;
             self.progress.next_round();
         }
         Ok(count)

@@ -13,10 +13,10 @@ use fairlag_test_support::{
 
 use super::Options;
 use super::activity::Activity;
-use super::household::{Household, Line, Who};
+use super::household::{Household, Kind, Line, Load, Who};
 use super::judge::Figures;
 use crate::gateway::trial::{queueing_delays, wait_for_game};
-use crate::shaper::shape_port;
+use crate::shaper::sqm;
 
 const BUFFER: Duration = Duration::from_millis(100);
 const GAME_RTT_MS: u64 = 20;
@@ -27,10 +27,6 @@ const LEAD_IN: Duration = Duration::from_secs(1);
 /// From the launch of the loads to the measurement. Learning the rates takes longer.
 const SETTLE: Duration = Duration::from_secs(5);
 const SETTLE_UNTOLD: Duration = Duration::from_secs(10);
-
-/// CAKE's part of each rate, as sqm's users are advised.
-const CAKE_DOWN: f64 = 0.90;
-const CAKE_UP: f64 = 0.97;
 
 /// The payload's part of a full frame with IPv4 and TCP time stamps.
 const PAYLOAD_SHARE: f64 = 1448.0 / 1514.0;
@@ -62,7 +58,7 @@ impl Contender {
             Self::Cake => {
                 let lines = [&home.line].into_iter().chain(&home.second_line);
                 for (port, line) in ["wan", "wan2"].into_iter().zip(lines) {
-                    cake(router, port, line)?;
+                    sqm(router, port, line.down, line.up)?;
                 }
                 return Ok(None);
             }
@@ -71,15 +67,6 @@ impl Contender {
         };
         start(router, &format!("gateway --lan lan {rates} {flags}")).map(Some)
     }
-}
-
-fn cake(router: &Host, port: &str, line: &Line) -> Result<()> {
-    let (down, up) = (Mbit(line.down.0 * CAKE_DOWN), Mbit(line.up.0 * CAKE_UP));
-    let qdiscs = format!(
-        "qdisc add dev {port} root cake bandwidth {up} besteffort nat dual-srchost ack-filter
-         qdisc add dev {port}-in root cake bandwidth {down} besteffort ingress nat dual-dsthost"
-    );
-    shape_port(router, port, &qdiscs)
 }
 
 pub(super) fn run(
@@ -119,10 +106,10 @@ pub(super) fn run(
     let mut activities = activities.collect::<Result<Vec<_>>>()?;
     let mut daemon = contender.start(&home.router, household, &options.flags)?;
 
-    let settle = match contender {
-        Contender::Untold => SETTLE_UNTOLD,
-        _ => SETTLE,
-    };
+    // Chunks meet differently in each second, so their times compare only over the same seconds.
+    let has_chunks = |it: &Load| matches!(it.kind, Kind::TcpVideo(..) | Kind::QuicVideo(..));
+    let is_late = contender == Contender::Untold || household.loads.iter().any(has_chunks);
+    let settle = if is_late { SETTLE_UNTOLD } else { SETTLE };
     let end = settle + Duration::from_secs(options.seconds.into());
     let game = irtt::Flow::start_with_interval(
         (&console, &game_server),

@@ -1,0 +1,128 @@
+//! The instructions that a shaper adds to each frame of real downloads, its daemon included.
+//!
+//! The guest's clock advances one nanosecond for each instruction, so they are the time that was
+//! not idle. The hosts and the modem are on that machine too, and an unmanaged home shows their part.
+
+use std::fmt;
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use fairlag_test_support::iperf::{Direction, Server};
+use fairlag_test_support::rig::status;
+use fairlag_test_support::{Emulator, Home, HomePlan, Mbit, Path, start};
+
+use super::cpu_time;
+use crate::runs::Runs;
+use crate::shaper::sqm;
+use crate::target::Bound;
+
+const RATE: Mbit = Mbit(200.0);
+const FLOWS: u32 = 100;
+const RTT_MS: u64 = 20;
+const WARM_UP: Duration = Duration::from_millis(2500);
+const LENGTH: Duration = Duration::from_secs(1);
+const OF_CAKE: Bound = Bound::AtMost(0.25);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Router {
+    Unmanaged,
+    Cake,
+    Fairlag,
+}
+
+/// Instructions for each frame on the LAN.
+struct Cost {
+    all: f64,
+    daemon: f64,
+    frames: f64,
+}
+
+pub(super) fn compare(repeats: usize) -> Result<bool> {
+    use Router::*;
+    println!("\ninstructions: for each frame of {FLOWS} downloads on {RATE}");
+    ensure!(
+        std::env::var_os("FAIRLAG_CLOCK_SKIPS_IDLE").is_some(),
+        "only the guest's clock counts instructions: use scripts/bench --on 6.12"
+    );
+    let runs = Runs::measure([Unmanaged, Cake, Fairlag], repeats, measure)?;
+    runs.print(&[
+        ("the whole machine", |it| it.all, 0),
+        ("the daemon", |it| it.daemon, 0),
+        ("frames a second", |it| it.frames, 0),
+    ])?;
+    let all = |router| runs.spread(router, |it| it.all).median;
+    let [ours, cakes] = [Fairlag, Cake].map(|it| all(it) - all(Unmanaged));
+    Ok(OF_CAKE.judge("times what CAKE adds", ours / cakes))
+}
+
+fn measure(router: Router) -> Result<Cost> {
+    let home = Home::new(HomePlan {
+        down: RATE,
+        up: RATE,
+        emulator: Emulator::Netem,
+        ..HomePlan::default()
+    })?;
+    let laptop = home.device("laptop")?;
+    let server = home.server("server", Path::rtt_ms(RTT_MS))?;
+    let line = format!("gateway --lan lan --hook tc --down {RATE} --up {RATE}");
+    let daemon = match router {
+        Router::Unmanaged => None,
+        Router::Cake => sqm(&home.router, "wan", RATE, RATE).map(|()| None)?,
+        Router::Fairlag => Some(start(&home.router, &line)?),
+    };
+    let flags = format!("--parallel {FLOWS} --congestion cubic");
+    let mut downloads =
+        Server::start(&server, server.ipv4)?.transfer(&laptop, Direction::Down, 60, &flags)?;
+    sleep(WARM_UP);
+    let daemon_time = || daemon.as_ref().map_or(Ok(Duration::ZERO), cpu_time);
+    let totals = || {
+        let table = (home.router).enter(|| std::fs::read_to_string("/proc/thread-self/net/dev"))?;
+        let frames = lan_frames(&table).context("the router has no lan")?;
+        anyhow::Ok([busy_nanos()?, daemon_time()?.as_nanos() as f64, frames])
+    };
+    let before = totals()?;
+    sleep(LENGTH);
+    let after = totals()?;
+    downloads.ensure_running()?;
+    if let Some(daemon) = &daemon {
+        let status = status(daemon)?.to_string();
+        ensure!(status.contains("scheduled by"), "no scheduler: {status}");
+    }
+    let [all, daemon, frames] = std::array::from_fn(|it| after[it] - before[it]);
+    Ok(Cost {
+        all: all / frames,
+        daemon: daemon / frames,
+        frames: frames / LENGTH.as_secs_f64(),
+    })
+}
+
+/// The frames that `lan` has received and sent, from the text of /proc/net/dev.
+fn lan_frames(table: &str) -> Option<f64> {
+    let row = table
+        .lines()
+        .find_map(|it| it.trim().strip_prefix("lan:"))?;
+    let column = |index| row.split_whitespace().nth(index)?.parse::<f64>().ok();
+    Some(column(1)? + column(9)?)
+}
+
+/// /proc/stat has the same, but only in hundredths of a second.
+fn busy_nanos() -> Result<f64> {
+    let timers = std::fs::read_to_string("/proc/timer_list")?;
+    let nanos = |label| {
+        let mut words = timers.split_once(label)?.1.split_whitespace();
+        words.find_map(|word| word.parse::<f64>().ok())
+    };
+    let (now, idle) = (nanos("now at").zip(nanos(".idle_sleeptime"))).context("no idle time")?;
+    Ok(now - idle)
+}
+
+impl fmt::Display for Router {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Unmanaged => "unmanaged",
+            Self::Cake => "CAKE",
+            Self::Fairlag => "fairlag",
+        })
+    }
+}
