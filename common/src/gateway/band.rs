@@ -8,6 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::classify::Class;
 use super::packet::Packet;
+use super::units::FIBONACCI_HASH;
 
 /// The major number of the scheduler's classes, by which it is also known as ours.
 pub const SCHEDULER: u16 = 0xfa17;
@@ -49,9 +50,6 @@ const SLOT_BITS: u32 = 8;
 /// has only the coarse clock.
 const DATE_SHIFT: u32 = 24;
 const LIFE: u32 = 2;
-
-/// 2³² over the golden ratio, which spreads near values over the top bits.
-const FIBONACCI_HASH: u32 = 0x9e37_79b9;
 
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]

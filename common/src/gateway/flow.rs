@@ -27,11 +27,11 @@ use crate::ip::{TCP, UDP};
 /// to send its FIN or SYN again.
 const CLOSED_LIFE: u64 = 5 * SECOND;
 /// An open connection's scales cannot be learned again, and browsers keep connections for minutes.
-const ESTABLISHED_LIFE: u64 = 1800 * SECOND;
+pub(super) const ESTABLISHED_LIFE: u64 = 1800 * SECOND;
 /// A short UDP exchange, such as DNS, is over once its retries are.
 const EXCHANGE_LIFE: u64 = 10 * SECOND;
 /// Any other flow keeps its class across the pause between a game's rounds.
-const IDLE_LIFE: u64 = 60 * SECOND;
+pub(super) const IDLE_LIFE: u64 = 60 * SECOND;
 
 /// How one direction of a flow is kept to its share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

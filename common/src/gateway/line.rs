@@ -13,7 +13,7 @@ pub const OWN_PACKETS: u32 = u32::MAX;
 
 /// What an interface is to the gateway. One that is not listed has all of these at zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
+#[repr(C, align(8))]
 pub struct InterfaceRole {
     /// All that enters by it comes from the home.
     pub home: u8,
@@ -30,7 +30,12 @@ pub struct InterfaceRole {
     pub has_local: u8,
     /// It has the filters that hold frames in the kernel.
     pub diverts: u8,
+    /// It is listed. Only the kernel's array of [low indices](LOW_INTERFACES) needs this.
+    pub listed: u8,
 }
+
+/// The roles of interfaces with an index below this are in an array, which is quicker than a hash.
+pub const LOW_INTERFACES: u32 = 1024;
 
 /// How a flow reaches the internet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]

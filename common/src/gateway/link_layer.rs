@@ -2,6 +2,8 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::packet::Packet;
+
 /// An ATM cell carries 48 bytes in 53, and a frame's last cell is padded.
 const ATM_PAYLOAD: u32 = 48;
 const ATM_CELL: u32 = 53;
@@ -62,6 +64,20 @@ impl LinkLayer {
     #[inline(always)]
     pub(super) fn is_scheduled(&self) -> bool {
         self.scheduled != 0
+    }
+
+    /// The same with an uplink that is, or is not, so idle that acknowledgements need no scheduler.
+    #[doc(hidden)]
+    pub fn with_idle_uplink(self, is_idle: bool) -> Self {
+        let scheduled = self.scheduled.min(1) << u8::from(is_idle);
+        Self { scheduled, ..self }
+    }
+
+    /// Whether this packet may go past the scheduler.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn lets_past(&self, packet: &Packet) -> bool {
+        self.scheduled > 1 && packet.is_bare_ack()
     }
 
     /// The same but for its framing.

@@ -23,6 +23,7 @@ mod maps;
 mod meter;
 mod note;
 mod options;
+mod own_ports;
 mod pacer;
 mod packet;
 mod rtt;
@@ -51,6 +52,8 @@ pub use work::{Fate, Verdict, Work};
 pub mod internal {
     pub use super::band::{Band, BandNotes, SCHEDULER};
     pub use super::line::{
-        CARRIER, InterfaceRole, LineTotals, MAX_LINES, OWN_PACKETS, Route, RoutedReport, Totals,
+        CARRIER, InterfaceRole, LOW_INTERFACES, LineTotals, MAX_LINES, OWN_PACKETS, Route,
+        RoutedReport, Totals,
     };
+    pub use super::own_ports::OwnPorts;
 }

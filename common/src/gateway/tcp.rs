@@ -12,7 +12,7 @@ use super::note::Note;
 use super::packet::Packet;
 use super::rtt::PathRtt;
 use super::segment::{ACK, RST};
-use super::units::{MICROSECOND, before, micros};
+use super::units::{FIBONACCI_HASH, MICROSECOND, before, micros};
 use super::window::WindowTerms;
 use super::work::{Fate, Work};
 
@@ -26,8 +26,6 @@ const LARGEST_WINDOW: u32 = 1 << 30;
 /// `bytes`, less or more by up to a quarter, as the clock's low bits have it.
 #[inline(always)]
 fn jittered(bytes: u32, now: u64) -> u32 {
-    /// 2³² over the golden ratio, which spreads near values over the top byte.
-    const FIBONACCI_HASH: u32 = 0x9e37_79b9;
     let noise = (now as u32).wrapping_mul(FIBONACCI_HASH) >> (u32::BITS - u8::BITS);
     bytes - bytes / 4 + bytes / 2 * noise / u32::from(u8::MAX)
 }

@@ -29,3 +29,6 @@ pub(super) fn rough_micros(nanos: u64) -> u32 {
 pub(super) fn smooth(average: &mut u32, sample: u32, weight: u32) {
     *average = *average - *average / weight + sample / weight;
 }
+
+/// 2³² over the golden ratio, which spreads near values over the top bits.
+pub(super) const FIBONACCI_HASH: u32 = 0x9e37_79b9;

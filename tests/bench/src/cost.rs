@@ -6,6 +6,7 @@ mod frames;
 mod instructions;
 mod packets;
 mod programs;
+mod quiet_downloads;
 mod wire;
 
 use std::path::PathBuf;

@@ -26,6 +26,8 @@ use crate::units::{bytes_per_second, millis};
 const BUSY_TICK: Duration = millis(10);
 /// With many flows the tick stretches by this much for each, which bounds the controller's load.
 const TICK_PER_FLOW: Duration = Duration::from_micros(100);
+/// Beyond so many it stretches twice as fast, since no one flow then moves the others' shares.
+const CROWD: usize = 300;
 /// The tick otherwise. It only has to renew the leases.
 const IDLE_TICK: Duration = millis(200);
 
@@ -290,7 +292,8 @@ impl Controller {
         }
         let spaced = delivered / elapsed.max(BUSY_TICK).as_secs_f64() / REPORT_RATE;
         self.report_bytes = LEAST_REPORT_BYTES.max(if few { 0 } else { spaced as u32 });
-        let stretched = TICK_PER_FLOW * self.active.len() as u32;
+        let stretched =
+            TICK_PER_FLOW * (self.active.len() + self.active.len().saturating_sub(CROWD)) as u32;
         let tick = if busy {
             stretched.clamp(BUSY_TICK, IDLE_TICK)
         } else {
@@ -400,6 +403,13 @@ impl Controller {
         if let Some(line) = self.lines.get_mut(index) {
             line.links[Direction::Up as usize].estimator.is_scheduled = is_scheduled;
         }
+    }
+
+    /// Whether a line's uplink is so idle that acknowledgements may go past its scheduler.
+    #[doc(hidden)]
+    pub fn is_uplink_idle(&self, index: usize) -> bool {
+        let line = self.lines.get(index);
+        line.is_some_and(|it| it.links[Direction::Up as usize].is_idle())
     }
 
     /// Whether a line's scheduler has so many acknowledgements that those it drops matter.

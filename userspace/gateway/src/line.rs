@@ -55,6 +55,8 @@ impl Line {
     ) {
         find_carriers(flows.iter_mut().map(|flow| &mut **flow));
         flows.retain(|flow| !flow.is_carrier);
+        let [uplink, downlink] = &mut self.links;
+        downlink.estimator.ack_gap = uplink.gap_in_acks();
         let ticks = self.ticks(now, elapsed, totals);
         for (direction, tick) in Direction::BOTH.into_iter().zip(ticks) {
             self.allot_link(direction, tick, &mut flows);

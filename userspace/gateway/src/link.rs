@@ -57,6 +57,9 @@ const LEAST_FILLING: f64 = 60e3;
 /// Acknowledgements that take less of the capacity than this seldom meet in the scheduler.
 const MANY_ACKS: f64 = 0.25;
 
+/// An upload that starts beside this part of the capacity makes no queue before the next tick.
+const IDLE: f64 = 0.1;
+
 /// A full Ethernet frame.
 const FULL_FRAME_BYTES: f64 = 1514.0;
 
@@ -235,6 +238,16 @@ impl Link {
             1.0
         };
         Duration::from_secs_f64(frames * FULL_FRAME_BYTES / capacity)
+    }
+
+    /// Whether its load is so light that acknowledgements need no scheduler.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.load.backlogged == 0 && self.load.unweighted < self.estimator.capacity() * IDLE
+    }
+
+    /// The mean wait of many acknowledgements behind an upload's frame, which is half of its time.
+    pub(crate) fn gap_in_acks(&self) -> Duration {
+        self.own_delay() / 2 * u32::from(self.has_many_acks && self.load.backlogged > 0)
     }
 
     /// How long a change of pace takes to show.

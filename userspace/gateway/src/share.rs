@@ -4,6 +4,8 @@
 //! A claimant that wants little leaves the rest to the others, but its limit is what it would get
 //! if it wanted everything. So it can speed up at once, and the next round makes room for it.
 
+use std::cell::Cell;
+
 use fairlag_common::ip::Address;
 
 /// Guarantees together take at most this part of a budget, so that the other devices' connections
@@ -169,6 +171,7 @@ struct Division {
     budget: f64,
     claimants: Vec<Claimant>,
     knees: Vec<Knee>,
+    last_within: Cell<usize>,
 }
 
 impl Division {
@@ -210,6 +213,7 @@ impl Division {
             budget,
             claimants,
             knees,
+            last_within: Cell::new(0),
         }
     }
 
@@ -217,7 +221,13 @@ impl Division {
     fn limit(&self, greedy: &Claimant) -> f64 {
         let weight = greedy.weight;
         let taken = |knee: &Knee| knee.taken - greedy.at(knee.level) + weight * knee.level;
-        let within = self.knees.partition_point(|it| taken(it) <= self.budget);
+        let fits = |knee: &Knee| taken(knee) <= self.budget;
+        // Most claimants end at the same knee as the one before.
+        let (below, above) = self.knees.split_at(self.last_within.get());
+        if !below.last().is_none_or(fits) || above.first().is_some_and(fits) {
+            self.last_within.set(self.knees.partition_point(fits));
+        }
+        let within = self.last_within.get();
         let knee = &self.knees[within.saturating_sub(1)];
         let (start, end) = greedy.growth();
         let slope = match (start..end).contains(&knee.level) {

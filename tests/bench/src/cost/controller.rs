@@ -5,11 +5,11 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use fairlag_test_support::iperf::{Direction, Server};
 use fairlag_test_support::rig::{count, status};
 use fairlag_test_support::{Daemon, Emulator, Home, HomePlan, Mbit, Path, start};
 
 use super::cpu_time;
+use super::quiet_downloads::QuietDownloads;
 use super::wire::Wire;
 use crate::runs::Runs;
 use crate::target::Bound::AtMost;
@@ -20,8 +20,6 @@ const LENGTH: Duration = Duration::from_secs(3);
 const PERIOD: Duration = Duration::from_millis(80);
 /// The flows send in this many groups, or more. Larger bursts would have to be spread by holds.
 const STEPS: u32 = 125;
-/// The most that one iperf3 runs is 128.
-const PER_IPERF: u32 = 125;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Load {
@@ -110,11 +108,7 @@ fn greedy(flows: u32) -> Result<Usage> {
         &home.router,
         "gateway --lan lan --down 100mbit --up 100mbit",
     )?;
-    let flags = format!("--parallel {PER_IPERF} --congestion cubic --length 8K");
-    let transfers = (0..flows / PER_IPERF).map(|_| {
-        Server::start(&server, server.ipv4)?.transfer(&laptop, Direction::Down, 60, &flags)
-    });
-    let _transfers = transfers.collect::<Result<Vec<_>>>()?;
+    let _downloads = QuietDownloads::start(&server, server.ipv4, &laptop, flows)?;
     fairlag_test_support::rig::wait_for_status(&daemon, |status| {
         status["down"]["limited_flows"].as_u64() >= Some(u64::from(flows) * 3 / 4)
     })?;

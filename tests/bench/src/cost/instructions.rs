@@ -1,26 +1,30 @@
 //! The instructions that a shaper adds to each frame of real downloads, its daemon included.
 //!
 //! The guest's clock advances one nanosecond for each instruction, so they are the time that was
-//! not idle. The hosts and the modem are on that machine too, and an unmanaged home shows their part.
+//! not idle. The hosts and the link are on that machine too, and an unmanaged home shows their part.
 
 use std::fmt;
 use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use fairlag_test_support::iperf::{Direction, Server};
 use fairlag_test_support::rig::status;
-use fairlag_test_support::{Emulator, Home, HomePlan, Mbit, Path, start};
+use fairlag_test_support::{Host, Mbit, start};
 
 use super::cpu_time;
+use super::frames::{CLIENT, SERVER};
+use super::quiet_downloads::QuietDownloads;
 use crate::runs::Runs;
 use crate::shaper::sqm;
 use crate::target::Bound;
 
 const RATE: Mbit = Mbit(200.0);
 const FLOWS: u32 = 100;
-const RTT_MS: u64 = 20;
-const WARM_UP: Duration = Duration::from_millis(2500);
+/// The limit is the frames on their way, and 100 ms of queue.
+const PATH: &str = "delay 20ms limit 2000";
+/// Keeps unmanaged downloads from overflowing that queue, since repairs would count against them.
+const UNMANAGED_WINDOW: &str = "window 16000";
+const WARM_UP: Duration = Duration::from_millis(2000);
 const LENGTH: Duration = Duration::from_secs(1);
 const OF_CAKE: Bound = Bound::AtMost(0.25);
 
@@ -53,38 +57,52 @@ pub(super) fn compare(repeats: usize) -> Result<bool> {
     ])?;
     let all = |router| runs.spread(router, |it| it.all).median;
     let [ours, cakes] = [Fairlag, Cake].map(|it| all(it) - all(Unmanaged));
+    ensure!(cakes > 0.0, "the hosts' own work hides what CAKE adds");
     Ok(OF_CAKE.judge("times what CAKE adds", ours / cakes))
 }
 
 fn measure(router: Router) -> Result<Cost> {
-    let home = Home::new(HomePlan {
-        down: RATE,
-        up: RATE,
-        emulator: Emulator::Netem,
-        ..HomePlan::default()
-    })?;
-    let laptop = home.device("laptop")?;
-    let server = home.server("server", Path::rtt_ms(RTT_MS))?;
+    let [server, host, laptop] = ["server", "router", "laptop"].map(Host::new);
+    let (server, host, laptop) = (server?, host?, laptop?);
+    host.forward()?;
+    for (port, end, address) in [("wan", &server, SERVER), ("lan", &laptop, CLIENT)] {
+        let [a, b, c, _] = address.octets();
+        host.cable(port, end, "eth0")?;
+        host.ip(&format!("address add {a}.{b}.{c}.1/24 dev {port}"))?;
+        // As on a wire, each frame travels by itself.
+        end.ip(&format!(
+            "link set eth0 gso_max_segs 1
+             address add {address}/24 dev eth0
+             route add default via {a}.{b}.{c}.1"
+        ))?;
+    }
+    host.ip(&format!("route add default via {SERVER}"))?;
+    server.run(&format!(
+        "tc qdisc add dev eth0 root netem rate {RATE} {PATH}"
+    ))?;
     let line = format!("gateway --lan lan --hook tc --down {RATE} --up {RATE}");
     let daemon = match router {
         Router::Unmanaged => None,
-        Router::Cake => sqm(&home.router, "wan", RATE, RATE).map(|()| None)?,
-        Router::Fairlag => Some(start(&home.router, &line)?),
+        Router::Cake => sqm(&host, "wan", RATE, RATE).map(|()| None)?,
+        Router::Fairlag => Some(start(&host, &line)?),
     };
-    let flags = format!("--parallel {FLOWS} --congestion cubic");
-    let mut downloads =
-        Server::start(&server, server.ipv4)?.transfer(&laptop, Direction::Down, 60, &flags)?;
+    if router == Router::Unmanaged {
+        let [a, b, c, _] = CLIENT.octets();
+        laptop.ip(&format!(
+            "route replace default via {a}.{b}.{c}.1 {UNMANAGED_WINDOW}"
+        ))?;
+    }
+    let _downloads = QuietDownloads::start(&server, SERVER, &laptop, FLOWS)?;
     sleep(WARM_UP);
     let daemon_time = || daemon.as_ref().map_or(Ok(Duration::ZERO), cpu_time);
     let totals = || {
-        let table = (home.router).enter(|| std::fs::read_to_string("/proc/thread-self/net/dev"))?;
+        let table = host.enter(|| std::fs::read_to_string("/proc/thread-self/net/dev"))?;
         let frames = lan_frames(&table).context("the router has no lan")?;
         anyhow::Ok([busy_nanos()?, daemon_time()?.as_nanos() as f64, frames])
     };
     let before = totals()?;
     sleep(LENGTH);
     let after = totals()?;
-    downloads.ensure_running()?;
     if let Some(daemon) = &daemon {
         let status = status(daemon)?.to_string();
         ensure!(status.contains("scheduled by"), "no scheduler: {status}");

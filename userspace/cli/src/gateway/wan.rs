@@ -48,7 +48,9 @@ fn framing(options: &Options, line: usize) -> LinkLayer {
 
 /// What the kernel is to know of a line's link.
 pub(super) fn link_layer(controller: &Controller, options: &Options, line: usize) -> LinkLayer {
-    framing(options, line).with_scheduler(controller.is_scheduled(line))
+    framing(options, line)
+        .with_scheduler(controller.is_scheduled(line))
+        .with_idle_uplink(controller.is_uplink_idle(line))
 }
 
 /// What the kernel is to know of the lines after the first.

@@ -69,6 +69,8 @@ pub(crate) struct CapacityEstimator {
     pub(crate) is_scheduled: bool,
     /// Whether so much of the load is beyond any pace that only this scheduler can cut it.
     pub(crate) needs_scheduler: bool,
+    /// How long its data's acknowledgements wait for other frames. The data then comes in one burst.
+    pub(crate) ack_gap: Duration,
     /// Set when the flows should take their present delays for the unloaded ones.
     pub(crate) rebase: bool,
 }
@@ -110,6 +112,7 @@ impl CapacityEstimator {
             },
             is_scheduled: false,
             needs_scheduler: false,
+            ack_gap: Duration::ZERO,
             rebase: false,
         }
     }
@@ -164,7 +167,7 @@ impl CapacityEstimator {
             (true, true) => ACK_BURST_BYTES,
         };
         let burst = Duration::from_secs_f64(bytes / self.capacity);
-        MIN_THRESHOLD.max(burst).max(self.noise)
+        MIN_THRESHOLD.max(burst).max(self.noise).max(self.ack_gap)
     }
 
     pub(crate) fn unconfirmed_fall(&self) -> Option<UnconfirmedFall> {

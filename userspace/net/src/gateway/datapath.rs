@@ -47,6 +47,7 @@ pub struct Datapath {
     link: LinkLayer,
     local: LpmTrie<MapData, Address, u8>,
     roles: HashMap<MapData, u32, Plain<InterfaceRole>>,
+    low_roles: Array<MapData, Plain<InterfaceRole>>,
     holder: Array<MapData, u32>,
     counters: PerCpuArray<MapData, Plain<Totals>>,
     /// Stands in for a reading that fails.
@@ -136,6 +137,7 @@ impl Datapath {
             link: LinkLayer::default(),
             local: take(&mut ebpf, "LOCAL")?,
             roles: take(&mut ebpf, "ROLES")?,
+            low_roles: take(&mut ebpf, "LOW_ROLES")?,
             holder: take(&mut ebpf, "HOLDER")?,
             counters: take(&mut ebpf, "COUNTERS")?,
             last_totals: Mutex::default(),
@@ -283,13 +285,25 @@ impl Datapath {
     ) -> Result<(), GatewayError> {
         let known = self.roles.keys().flatten();
         for index in Vec::from_iter(known.filter(|it| !roles.contains_key(it))) {
-            (self.roles.remove(&index)).map_err(failed("forget an interface"))?;
+            (self.set_low_role(index, InterfaceRole::default()))
+                .and_then(|()| self.roles.remove(&index))
+                .map_err(failed("forget an interface"))?;
         }
         for (index, role) in roles {
             let action = || format!("add an interface, of at most {MAX_ROLES}");
-            (self.roles.insert(index, Plain(*role), 0)).map_err(|error| failed(action())(error))?;
+            let role = InterfaceRole { listed: 1, ..*role };
+            (self.roles.insert(index, Plain(role), 0))
+                .and_then(|()| self.set_low_role(*index, role))
+                .map_err(|error| failed(action())(error))?;
         }
         Ok(())
+    }
+
+    fn set_low_role(&mut self, index: u32, role: InterfaceRole) -> Result<(), aya::maps::MapError> {
+        match index < self.low_roles.len() {
+            true => self.low_roles.set(index, Plain(role), 0),
+            false => Ok(()),
+        }
     }
 
     /// Says which ifb holds frames.

@@ -40,7 +40,10 @@ pub fn process(skb: Skb, direction: Direction) -> Fate {
     let mut fate = Fate::Pass;
     if !is_parsed {
         work.weigh_unparsed(if is_replayed { 0 } else { skb.length() });
-    } else if let Some(flow) = own_flow(skb, direction, role, work, totals) {
+    } else if let Some(flow) = own_flow(skb, direction, &role, work, totals, entry) {
+        if let Some(ports) = maps::own_ports() {
+            ports.note(&work.packet.key, rough_time(entry));
+        }
         fate = control(skb, flow, work, totals, direction, Side::Internet);
     } else {
         work.weigh();
@@ -49,10 +52,17 @@ pub fn process(skb: Skb, direction: Direction) -> Fate {
     if role.tunnel == 0 {
         work.count_on_interface(direction, &mut totals.lines[line]);
         if direction == Direction::Up {
-            choose_band(skb, work, entry);
+            let goes_past = is_parsed && entry.link.lets_past(&work.packet);
+            skb.set_control(CLASS_WORD, if goes_past { 0 } else { band(work, entry) });
         }
     }
     fate
+}
+
+/// The time to within a second while the daemon lives, for no read of a clock.
+#[inline(always)]
+fn rough_time(entry: &SettingsEntry) -> u64 {
+    entry.settings.lease_ns
 }
 
 /// The packet's flow, if it is controlled here.
@@ -63,10 +73,12 @@ fn own_flow(
     role: &InterfaceRole,
     work: &Work,
     totals: &mut Totals,
+    entry: &SettingsEntry,
 ) -> Option<&'static mut Flow> {
     let key = &work.packet.key;
     if direction == Direction::Down {
-        let flow = maps::flow(key).filter(|flow| flow.route.own != 0);
+        let ports = maps::own_ports().filter(|it| it.may_have(key, rough_time(entry)));
+        let flow = ports.and_then(|_| maps::flow(key).filter(|flow| flow.route.own != 0));
         if flow.is_none() && work.packet.opens() {
             maps::remember_syn(&work.packet);
         }
@@ -92,14 +104,13 @@ fn own_flow(
 
 /// A packet that gets no class goes past the scheduler, so a dead daemon's rate caps nothing.
 #[inline(always)]
-fn choose_band(skb: Skb, work: &Work, entry: &SettingsEntry) {
+fn band(work: &Work, entry: &SettingsEntry) -> u32 {
     // SAFETY: the helper takes no arguments.
     let now = unsafe { bpf_ktime_get_coarse_ns() };
-    let class = match maps::band_notes() {
+    match maps::band_notes() {
         Some(notes) if now < entry.settings.lease_ns => notes.read(&work.packet, now).class_id(),
         _ => 0,
-    };
-    skb.set_control(CLASS_WORD, class);
+    }
 }
 
 /// The class that was chosen for the packet, or zero. The control block may hold anything if our

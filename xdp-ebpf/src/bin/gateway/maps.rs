@@ -4,7 +4,9 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf};
-use fairlag_common::gateway::internal::{BandNotes, InterfaceRole, MAX_LINES, Totals};
+use fairlag_common::gateway::internal::{
+    BandNotes, InterfaceRole, LOW_INTERFACES, MAX_LINES, OwnPorts, Totals,
+};
 use fairlag_common::gateway::{Calendar, Direction, Flow, FlowKey, Packet, SettingsEntry, Work};
 use fairlag_common::ip::Address;
 
@@ -24,7 +26,9 @@ static BLANK_FLOW: Array<Flow> = Array::with_max_entries(1, 0);
 #[map]
 static LOCAL: LpmTrie<Address, u8> = LpmTrie::with_max_entries(1, 0);
 
-/// By the interface's index.
+/// By the interface's index, if that is low or not.
+#[map]
+static LOW_ROLES: Array<InterfaceRole> = Array::with_max_entries(LOW_INTERFACES, 0);
 #[map]
 static ROLES: HashMap<u32, InterfaceRole> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
@@ -40,6 +44,9 @@ static CALENDARS: Array<[Calendar; 2]> = Array::with_max_entries(MAX_LINES as u3
 
 #[map]
 static BAND_NOTES: Array<BandNotes> = Array::with_max_entries(1, 0);
+
+#[map]
+static OWN_PORTS: Array<OwnPorts> = Array::with_max_entries(1, 0);
 
 /// The latest SYNs from the internet. One gets an entry among the flows only once the router has
 /// answered it, so a scan or a flood takes no room there. A router answers within microseconds.
@@ -149,9 +156,16 @@ pub fn is_local(key: &FlowKey) -> bool {
 }
 
 #[inline(always)]
-pub fn role(interface: u32) -> Option<&'static InterfaceRole> {
+pub fn role(interface: u32) -> Option<InterfaceRole> {
     // SAFETY: as in `flow`.
-    ROLES.get_ptr(interface).map(|role| unsafe { &*role })
+    let role = (LOW_ROLES.get(interface)).or_else(|| unsafe { ROLES.get(interface) });
+    role.copied().filter(|role| role.listed != 0)
+}
+
+#[inline(always)]
+pub fn own_ports() -> Option<&'static mut OwnPorts> {
+    // SAFETY: as in `settings`.
+    OWN_PORTS.get_ptr_mut(0).map(|ports| unsafe { &mut *ports })
 }
 
 #[inline(always)]
