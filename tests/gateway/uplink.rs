@@ -36,6 +36,30 @@ fn a_game_has_the_first_class_behind_nat_on_either_hook() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn acknowledgements_go_past_the_scheduler_only_while_the_uplink_is_idle() -> Result<()> {
+    let rig = Rig::new()?;
+    let router = &rig.home.router;
+    let _gateway = rig.gateway("")?;
+    wait_for_rate(router, "wan", SCHEDULED)?;
+    let gone_past = || {
+        let statistics = router.run("tc qdisc show dev wan root")?;
+        let mut words = statistics.split_whitespace();
+        words.find(|it| *it == "direct_packets_stat");
+        anyhow::Ok(words.next().unwrap_or_default().parse::<u64>()?)
+    };
+    let mut download = rig.pair()?.transfer(Sender::Server)?;
+    wait_until("they go past", PATIENCE, || Ok(gone_past()? > 100))?;
+
+    let mut upload = rig.pair()?.transfer(Sender::Client)?;
+    upload.advance(STRETCH)?;
+    wait_until("they are scheduled", PATIENCE, || {
+        let before = gone_past()?;
+        download.advance(STRETCH / 6)?;
+        Ok(gone_past()? == before)
+    })
+}
+
 /// Sends a burst far beyond the scheduler's rate, and tells whether all of it went past its classes.
 fn burst_is_unscheduled(rig: &Rig) -> Result<bool> {
     let router = &rig.home.router;

@@ -36,7 +36,8 @@ fn a_vlan_is_a_link() -> Result<()> {
         "link add link port0 name isp up type vlan id 7\naddress add 198.18.1.201/30 dev isp",
     )?;
     unroute_wan(router)?;
-    router.ip("link add link wan name wan.7 up type vlan id 7
+    // Its index is beyond the kernel's array of roles.
+    router.ip("link add link wan name wan.7 index 5000 up type vlan id 7
                address add 198.18.1.202/30 dev wan.7
                route add default via 198.18.1.201")?;
     router.masquerade("wan.7")?;

@@ -39,6 +39,10 @@ const ABOVE_OFFER: f64 = 1.03;
 /// And this far above real-time load, which may have found more capacity than was last measured.
 const ABOVE_REAL_TIME: f64 = 1.15;
 
+/// Behind it, flows get this part of the capacity back, less the part by which unpaced load swings.
+const NEEDLESS_HEADROOM: f64 = 0.015;
+const UNPACED_SWING: f64 = 0.1;
+
 /// Video with this part of the capacity is in the scheduler so often that few samples miss it.
 const NOTABLE_VIDEO: f64 = 0.25;
 const FRAMES_BESIDE_VIDEO: f64 = 2.5;
@@ -293,7 +297,7 @@ impl Link {
         let mut limits = vec![f64::INFINITY; users.len()];
 
         let mut elastic = claims(users, |flow| flow.is_elastic());
-        let spare = (budget - game - video - unpaced).max(floor);
+        let spare = (budget + self.needless_headroom() - game - video - unpaced).max(floor);
         self.default_pace = share(spare, &mut elastic);
         let taken = |claim: &Claim| claim.demand.min(claim.limit);
         let margin = if self.estimator.is_fixed() {
@@ -326,6 +330,17 @@ impl Link {
             }
         }
         limits
+    }
+
+    /// Bursts wait in our scheduler, where no game does, so they need less room to drain.
+    fn needless_headroom(&self) -> f64 {
+        let needless = self.estimator.capacity() * NEEDLESS_HEADROOM;
+        let left = (needless - self.load.unpaced * UNPACED_SWING).max(0.0);
+        if self.estimator.is_scheduled {
+            left
+        } else {
+            0.0
+        }
     }
 
     /// Updates the capacity, and gives the rate that may be handed out.
