@@ -40,6 +40,7 @@ struct Cost {
     all: f64,
     daemon: f64,
     frames: f64,
+    mbit: f64,
 }
 
 pub(super) fn compare(repeats: usize) -> Result<bool> {
@@ -54,6 +55,7 @@ pub(super) fn compare(repeats: usize) -> Result<bool> {
         ("the whole machine", |it| it.all, 0),
         ("the daemon", |it| it.daemon, 0),
         ("frames a second", |it| it.frames, 0),
+        ("Mbit/s", |it| it.mbit, 0),
     ])?;
     let all = |router| runs.spread(router, |it| it.all).median;
     let [ours, cakes] = [Fairlag, Cake].map(|it| all(it) - all(Unmanaged));
@@ -97,8 +99,13 @@ fn measure(router: Router) -> Result<Cost> {
     let daemon_time = || daemon.as_ref().map_or(Ok(Duration::ZERO), cpu_time);
     let totals = || {
         let table = host.enter(|| std::fs::read_to_string("/proc/thread-self/net/dev"))?;
-        let frames = lan_frames(&table).context("the router has no lan")?;
-        anyhow::Ok([busy_nanos()?, daemon_time()?.as_nanos() as f64, frames])
+        let [frames, bytes] = lan_totals(&table).context("the router has no lan")?;
+        anyhow::Ok([
+            busy_nanos()?,
+            daemon_time()?.as_nanos() as f64,
+            frames,
+            bytes,
+        ])
     };
     let before = totals()?;
     sleep(LENGTH);
@@ -107,21 +114,22 @@ fn measure(router: Router) -> Result<Cost> {
         let status = status(daemon)?.to_string();
         ensure!(status.contains("scheduled by"), "no scheduler: {status}");
     }
-    let [all, daemon, frames] = std::array::from_fn(|it| after[it] - before[it]);
+    let [all, daemon, frames, bytes] = std::array::from_fn(|it| after[it] - before[it]);
     Ok(Cost {
         all: all / frames,
         daemon: daemon / frames,
         frames: frames / LENGTH.as_secs_f64(),
+        mbit: Mbit::of(bytes as u64, LENGTH).0,
     })
 }
 
-/// The frames that `lan` has received and sent, from the text of /proc/net/dev.
-fn lan_frames(table: &str) -> Option<f64> {
+/// The frames that `lan` has received and sent, and the bytes that it has sent, from the text of /proc/net/dev.
+fn lan_totals(table: &str) -> Option<[f64; 2]> {
     let row = table
         .lines()
         .find_map(|it| it.trim().strip_prefix("lan:"))?;
     let column = |index| row.split_whitespace().nth(index)?.parse::<f64>().ok();
-    Some(column(1)? + column(9)?)
+    Some([column(1)? + column(9)?, column(8)?])
 }
 
 /// /proc/stat has the same, but only in hundredths of a second.

@@ -31,11 +31,13 @@ const MEASURED: Duration = Duration::from_secs(2);
 const NATS: &str = "nats-server";
 const SIGNED: &str = "--io xdp";
 const UNSIGNED: &str = "--io xdp --unsigned";
+/// A relay has one worker, so a second worker is a second relay, with half of the subscribers.
+const TWO_RELAYS: &str = "--io xdp, two relays";
 const WITH_TOKENS: &str = "--io xdp --token-key-file";
 
 struct Figures {
     events_per_second: f64,
-    /// The share of a core that the server's process took, with the kernel's work on its packets.
+    /// The share of a core that the servers' processes took, with the kernel's work on their packets.
     busy: f64,
 }
 
@@ -105,19 +107,21 @@ impl Subscriber for Player {
     }
 }
 
-/// The time for which a process's threads have run.
-fn run_time(process: u32) -> Result<Duration> {
+/// The time for which the processes' threads have run.
+fn run_time(processes: &[u32]) -> Result<Duration> {
     let mut nanos = 0;
-    for task in fs::read_dir(format!("/proc/{process}/task"))? {
-        let text = fs::read_to_string(task?.path().join("schedstat"))?;
-        let first = text.split(' ').next().context("no run time")?;
-        nanos += first.parse::<u64>()?;
+    for process in processes {
+        for task in fs::read_dir(format!("/proc/{process}/task"))? {
+            let text = fs::read_to_string(task?.path().join("schedstat"))?;
+            let first = text.split(' ').next().context("no run time")?;
+            nanos += first.parse::<u64>()?;
+        }
     }
     Ok(Duration::from_nanos(nanos))
 }
 
 /// The first of the `peers` publishes too.
-fn measure(server: u32, peers: &mut [impl Subscriber]) -> Result<Figures> {
+fn measure(servers: &[u32], peers: &mut [impl Subscriber]) -> Result<Figures> {
     let epoll = Epoll::new(EpollCreateFlags::empty())?;
     for (peer, number) in peers.iter().zip(0..) {
         epoll.add(
@@ -150,12 +154,12 @@ fn measure(server: u32, peers: &mut [impl Subscriber]) -> Result<Figures> {
     while play(WARM_UP)? == 0 {
         ensure!(now() < give_up, "no event came through");
     }
-    let (first, start, ran) = (play(WARM_UP)?, now(), run_time(server)?);
+    let (first, start, ran) = (play(WARM_UP)?, now(), run_time(servers)?);
     let events = play(MEASURED)? - first;
     let elapsed = now() - start;
     Ok(Figures {
         events_per_second: events as f64 / elapsed.as_secs_f64(),
-        busy: (run_time(server)? - ran).div_duration_f64(elapsed),
+        busy: (run_time(servers)? - ran).div_duration_f64(elapsed),
     })
 }
 
@@ -171,25 +175,31 @@ fn client(number: u8, token_keys: Option<&Keyring>) -> Result<Client> {
 }
 
 fn trial(contender: &str) -> Result<Figures> {
-    let mesh = Mesh::new(&binary(), &[Leg::default()])?;
-    let host = mesh.attach(0, Leg::default())?;
+    let (sites, own_flags) = match contender {
+        TWO_RELAYS => (2, SIGNED),
+        flags => (1, flags),
+    };
+    let mesh = Mesh::new(&binary(), &vec![Leg::default(); sites])?;
+    let hosts = (0..sites).map(|site| mesh.attach(site, Leg::default()));
+    let hosts = hosts.collect::<Result<Vec<_>>>()?;
     if contender == NATS {
         let server = nats::start(&mesh.hosts[0])?;
-        let peers = (0..PLAYERS).map(|_| NatsClient::connect(&host, &mesh.hosts[0]));
-        return measure(server.id(), &mut peers.collect::<Result<Vec<_>>>()?);
+        let peers = (0..PLAYERS).map(|_| NatsClient::connect(&hosts[0], &mesh.hosts[0]));
+        return measure(&[server.id()], &mut peers.collect::<Result<Vec<_>>>()?);
     }
-    let mut flags = format!("--max-rate 1000000 {contender}");
+    let mut flags = format!("--max-rate 1000000 {own_flags}");
     let mut token_keys = None;
     if contender == WITH_TOKENS {
         flags += &format!(" {}", mesh.key.display());
         token_keys = Some(Keyring::parse(&fs::read_to_string(&mesh.key)?)?);
     }
     let relays = mesh.start_all(&flags)?;
-    let player = |number| {
+    let player = |number: usize| {
+        let (site, host) = (number % sites, &hosts[number % sites]);
         let mut client = client(number as u8, token_keys.as_ref())?;
         client.subscribe(REGION)?;
         let socket = host.enter(|| UdpSocket::bind((host.ipv4, 0)))?;
-        socket.connect(mesh.address(0))?;
+        socket.connect(mesh.address(site))?;
         socket.set_nonblocking(true)?;
         Ok(Player {
             client,
@@ -198,7 +208,10 @@ fn trial(contender: &str) -> Result<Figures> {
         })
     };
     let mut players = (0..PLAYERS).map(player).collect::<Result<Vec<_>>>()?;
-    measure(relays[0].id(), &mut players)
+    measure(
+        &Vec::from_iter(relays.iter().map(|it| it.id())),
+        &mut players,
+    )
 }
 
 pub(super) fn run(options: &Options) -> Result<bool> {
@@ -206,6 +219,7 @@ pub(super) fn run(options: &Options) -> Result<bool> {
         SIGNED,
         UNSIGNED,
         WITH_TOKENS,
+        TWO_RELAYS,
         "--io socket",
         "--io socket --unsigned",
         NATS,
