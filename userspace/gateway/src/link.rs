@@ -332,11 +332,12 @@ impl Link {
         limits
     }
 
-    /// Bursts wait in our scheduler, where no game does, so they need less room to drain.
+    /// Bursts wait in our scheduler, where no game does, so they need less room to drain. A learned
+    /// capacity needs that room for its error.
     fn needless_headroom(&self) -> f64 {
         let needless = self.estimator.capacity() * NEEDLESS_HEADROOM;
         let left = (needless - self.load.unpaced * UNPACED_SWING).max(0.0);
-        if self.estimator.is_scheduled {
+        if self.estimator.is_scheduled && self.estimator.is_fixed() {
             left
         } else {
             0.0
