@@ -488,7 +488,7 @@ impl<'a> Network<'a> {
     }
 
     fn sample(&mut self) {
-        if self.now % STATISTICS == 0 {
+        if self.now.is_multiple_of(STATISTICS) {
             let is_counted = u64::from(self.controller.needs_thinned(0));
             let bits = 8 * std::mem::take(&mut self.scheduler.thinned) * is_counted;
             (self.controller).set_thinned(0, Rate::from_bits(bits * SECOND / STATISTICS));
